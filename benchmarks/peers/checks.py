@@ -11,8 +11,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
 import tubeway
-from tubeway import Array
-from tubeway_plugins.vectors import norm, unit
+from tubeway import Array, norm, unit
 
 SYSTEM = tubeway.Model.named("cr3bp", system={"name": "earth-moon", "mu": work.MU}).system
 SAMPLED = 10  # orbits or arcs that are flown again

@@ -56,6 +56,8 @@ from .report.figure import Figure as Figure
 from .report.scene import Scene as Scene
 from .report.standard import standard_figures as standard_figures
 from .space.arrays import Array as Array
+from .space.arrays import norm as norm
+from .space.arrays import unit as unit
 from .space.bodies import Body as Body
 from .space.epochs import Epoch as Epoch
 from .space.force import Force as Force
@@ -65,6 +67,7 @@ from .space.frames import view as view
 from .space.functions import Math as Math
 from .space.interpolation import interpolate_states as interpolate_states
 from .space.intervals import find_intervals as find_intervals
+from .space.intervals import merge_intervals as merge_intervals
 from .space.model import Model as Model
 from .space.model import Terms as Terms
 from .space.orbit import Orbit as Orbit
@@ -81,11 +84,13 @@ from .space.terminus import BodyName as BodyName
 from .space.terminus import Ellipse as Ellipse
 from .space.terminus import JacobiOrbit as JacobiOrbit
 from .space.terminus import Terminus as Terminus
+from .space.text import file_sha256 as file_sha256
 from .space.trajectory import Burn as Burn
 from .space.trajectory import Leg as Leg
 from .space.trajectory import Trajectory as Trajectory
 from .space.trajectory_table import TrajectoryTable as TrajectoryTable
 from .space.tube import Tube as Tube
+from .space.units import DAY_S as DAY_S
 from .space.units import Acceleration as Acceleration
 from .space.units import Altitude as Altitude
 from .space.units import Angle as Angle

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from tubeway import Array, Epoch, Leg, Model, System, Table, Trajectory
-from tubeway_plugins.clock import DAY_S
-from tubeway_plugins.vectors import norm
+from tubeway import DAY_S, Array, Epoch, Leg, Model, System, Table, Trajectory, norm
 
+# The columns of a state: nondimensional, and in km and km/s.
+COMPONENTS = ("x", "y", "z", "vx", "vy", "vz")
+COMPONENTS_KM = ("x_km", "y_km", "z_km", "vx_km_s", "vy_km_s", "vz_km_s")
+YEAR_DAYS = 365.25  # the Julian year
+YEAR_S = YEAR_DAYS * DAY_S
 DELAY = {"delay_days": "The time to the start from the model's epoch, or from its given phases."}
 NOTICE = {"notice": "What else to know of the result, such as that it is on the edge of a limit."}
 LIFTOFF = {
@@ -16,7 +19,7 @@ LIFTOFF = {
     "azimuth_deg": "Its inertial heading then, east of north.",
     "coast_minutes": "The time from then to the start.",
 }
-FIRST_LEAP_S = -28 * 365.25 * DAY_S  # 1972, before which UTC had no leap seconds
+FIRST_LEAP_S = -28 * YEAR_S  # 1972, before which UTC had no leap seconds
 # With mu alone the units of length and time are taken as 1 km and 1 s.
 BARE = {"days": ("time", DAY_S), "_m_s": ("", 1e-3), "_km": ("", 1.0)}
 

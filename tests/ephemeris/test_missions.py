@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import tubeway
-from tubeway import Epoch, Model
-from tubeway_plugins.vectors import norm
+from tubeway import Epoch, Model, norm
 
 AU_KM, YEAR_S = 149_597_870.7, 365.25 * 86400
 

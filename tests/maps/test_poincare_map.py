@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tubeway
-from tubeway_plugins.vectors import norm
+from tubeway import norm
 
 AXES = ("x", "y", "z", "vx", "vy", "vz")
 RISING = {"y": 0, "direction": "rising"}

@@ -19,6 +19,7 @@ from tubeway import (
     Terminus,
     Trajectory,
     fly,
+    norm,
     propagate,
     solve,
     states_at,
@@ -27,7 +28,6 @@ from tubeway import (
 from tubeway_plugins.operations.budget import Budget
 from tubeway_plugins.operations.monte_carlo import MonteCarlo
 from tubeway_plugins.operations.percentiles import p99_bound
-from tubeway_plugins.vectors import norm
 
 ERRORS = {"position": "1 km", "velocity": "1 cm/s", "burn": 0.01}
 LAUNCHED = ERRORS | {"insertion": {"position": "10 km", "velocity": "1 m/s"}}

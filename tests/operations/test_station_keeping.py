@@ -13,6 +13,7 @@ from tubeway import (
     Terminus,
     Trajectory,
     fly,
+    norm,
     propagate,
     solve,
     states_at,
@@ -22,7 +23,6 @@ from tubeway_plugins.operations import strategies
 from tubeway_plugins.operations.reference import Reference
 from tubeway_plugins.operations.station_keeping import StationKeeping
 from tubeway_plugins.transfers.refinement.pieces import along
-from tubeway_plugins.vectors import norm
 
 ERRORS = {"position": "1 km", "velocity": "1 cm/s", "burn": 0.01}
 ORBITS = {

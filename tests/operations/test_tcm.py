@@ -16,15 +16,16 @@ from tubeway import (
     Terminus,
     Trajectory,
     fly,
+    norm,
     propagate,
     solve,
     states_at,
     testing,
+    unit,
 )
-from tubeway_plugins.components import COMPONENTS_KM
 from tubeway_plugins.operations.tcm import Tcm
+from tubeway_plugins.results import COMPONENTS_KM
 from tubeway_plugins.transfers.refinement.pieces import along, phase_near
-from tubeway_plugins.vectors import norm, unit
 
 GENESIS = tomllib.loads(
     (Path(__file__).parents[2] / "scenarios/genesis-tcm.toml").read_text("utf-8")

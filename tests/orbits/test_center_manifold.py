@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tubeway
+from tubeway import unit
 from tubeway_plugins.phase_space.series.polynomials import Algebra, evaluate, gradient, span
 from tubeway_plugins.phase_space.series.reduction import spread
 from tubeway_plugins.phase_space.three_sphere import three_sphere
-from tubeway_plugins.vectors import unit
 
 AXES = ("x", "y", "z", "vx", "vy", "vz")
 

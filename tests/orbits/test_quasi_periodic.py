@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import tubeway
+from tubeway import norm
 from tubeway_plugins.phase_space.series.lindstedt import lindstedt
 from tubeway_plugins.phase_space.series.neck import Neck
-from tubeway_plugins.vectors import norm
 
 SUN_EARTH = {"system": "sun-earth", "point": "L1"}
 

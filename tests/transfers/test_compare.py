@@ -1,8 +1,7 @@
 import pytest
 
-from tubeway import Format, InputError, Leg, Model, Trajectory, fly, solve
+from tubeway import Format, InputError, Leg, Model, Trajectory, fly, norm, solve
 from tubeway_plugins.transfers.refinement.compare import pulls_m_s2
-from tubeway_plugins.vectors import norm
 
 START = 9.5e8
 

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from tubeway import InputError, Model, SolverError, propagate, solve
-from tubeway_plugins.vectors import norm, unit
+from tubeway import InputError, Model, SolverError, norm, propagate, solve, unit
 
 ENTRY = {"body": "earth", "altitude": "125 km", "flight_path_angle": "-8 deg"}
 FREE = {"burns": 0, "effort": 0.3}  # along a tube there is only the phase to search for

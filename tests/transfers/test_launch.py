@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import tubeway
-from tubeway import InputError, Model, SolverError, solve
-from tubeway_plugins.vectors import norm, unit
+from tubeway import InputError, Model, SolverError, norm, solve, unit
 
 PARKING = {"body": "earth", "altitude": "185 km", "orbit": "circular"}
 LUNAR_PARKING = {"body": "moon", "altitude": "100 km", "orbit": "circular"}

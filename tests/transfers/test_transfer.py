@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import tubeway
-from tubeway import InputError, Model, SolverError, solve
-from tubeway_plugins.vectors import norm, unit
+from tubeway import InputError, Model, SolverError, norm, solve, unit
 
 EARTH_KM, MOON_KM = 6378.137, 1737.4
 PARKING = {"body": "earth", "altitude": "200 km", "orbit": "circular"}

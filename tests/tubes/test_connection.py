@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import tubeway
-from tubeway_plugins.vectors import norm
+from tubeway import norm
 
 MU = 9.537e-4
 JUPITER = {"name": "sun-jupiter", "mu": MU}

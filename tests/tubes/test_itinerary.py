@@ -5,7 +5,7 @@ import pytest
 import shapely
 
 import tubeway
-from tubeway_plugins.vectors import norm
+from tubeway import norm
 
 JUPITER = {"name": "sun-jupiter", "mu": 9.537e-4}
 NAMES = {"X": "exterior", "J": "secondary", "S": "interior"}

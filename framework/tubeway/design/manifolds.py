@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from tubeway.errors import InputError
 from tubeway.numerics.flow import propagate, states_at
-from tubeway.space.arrays import Array, norm, unit
+from tubeway.space.arrays import Array, hermite_cubics, norm, unit
 from tubeway.space.model import Model
 from tubeway.space.orbit import Orbit
 from tubeway.space.systems import System
@@ -37,10 +37,8 @@ class Directions(NamedTuple):
     def at(self, t: Array) -> Array:
         """Hermite's cubics between them."""
         k = np.searchsorted(self.t[1:-1], t)
-        step, rise = np.diff(self.t)[:, None], np.diff(self.vectors, axis=0)
-        first, last = self.rates[:-1] * step, self.rates[1:] * step
-        square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
-        s = (t - self.t[k])[..., None] / step[k]
+        first, square, cube = hermite_cubics(self.t, self.vectors, self.rates)
+        s = ((t - self.t[k]) / np.diff(self.t)[k])[..., None]
         return self.vectors[k] + s * (first[k] + s * (square[k] + s * cube[k]))
 
 

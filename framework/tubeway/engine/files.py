@@ -1,10 +1,8 @@
-"""A user's files: where they are, and whether they have changed."""
+"""A user's files: where they are, relative to the scenario."""
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import lru_cache
 from pathlib import Path, PureWindowsPath
 from typing import Annotated
 
@@ -41,15 +39,3 @@ def _locate(given: Path) -> Path:
 
 FilePath = Annotated[Path, AfterValidator(_locate)]
 """A file that exists, named relative to the scenario. A stage is not reused once it has changed."""
-
-
-def sha256(path: Path) -> str:
-    """The digest of a file's content."""
-    status = path.stat()
-    return _sha256(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-
-
-@lru_cache(maxsize=256)
-def _sha256(path: Path, *stamps: int) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

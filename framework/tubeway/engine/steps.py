@@ -16,7 +16,7 @@ import numpy as np
 from tubeway import registry
 from tubeway.engine import code
 from tubeway.engine.context import ORIGINS
-from tubeway.engine.files import relative_to, sha256
+from tubeway.engine.files import relative_to
 from tubeway.engine.models_used import model_used
 from tubeway.engine.problems import Invalid, crash, located
 from tubeway.engine.scenario import Scenario, Step
@@ -28,6 +28,7 @@ from tubeway.errors import InputError, SolverError, TubewayError, did_you_mean
 from tubeway.numerics.settings import chosen_integrator, integrator_name
 from tubeway.space.model import Model
 from tubeway.space.spec import Spec
+from tubeway.space.text import file_sha256
 from tubeway.space.trajectory import Trajectory
 from tubeway.space.trajectory_table import TrajectoryTable
 from tubeway.space.values import Value
@@ -83,7 +84,7 @@ def provenance(step: Step) -> dict[str, str]:
             files = [] if own else [inner for _, inner in leaves(dict(part))]
         else:
             files = [part]
-        found |= {str(f): sha256(f) for f in files if isinstance(f, Path) and f.is_file()}
+        found |= {str(f): file_sha256(f) for f in files if isinstance(f, Path) and f.is_file()}
     return found
 
 

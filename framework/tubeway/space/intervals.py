@@ -6,7 +6,7 @@ a step holds no root, as in Shubert, "A Sequential Method Seeking the Global Max
 Every other step is bisected.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from math import inf
 
@@ -42,6 +42,17 @@ def find_intervals(trajectory: Trajectory, margin: Margin, *, step_s: float = in
         found += rows
     intervals = np.reshape(found, (-1, 2))
     return intervals[intervals[:, 1] - intervals[:, 0] >= SHORTEST_S]
+
+
+def merge_intervals(intervals: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
+    """The union of some (start, end) intervals, as disjoint ones in ascending order."""
+    union: list[tuple[float, float]] = []
+    for start, end in sorted(intervals):
+        if union and start <= union[-1][1]:
+            union[-1] = union[-1][0], max(union[-1][1], end)
+        else:
+            union.append((start, end))
+    return union
 
 
 def _grid(seconds: Array, step_s: float) -> Array:

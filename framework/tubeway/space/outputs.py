@@ -1,7 +1,6 @@
 """Writing a file without losing another: what may not be replaced, and replacing in one step."""
 
 import errno
-import hashlib
 import json
 import os
 import re
@@ -13,7 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from tubeway.errors import InputError
-from tubeway.space.text import decode
+from tubeway.space.text import decode, file_sha256
 
 HEAD_BYTES = 2_000_000  # the largest scenario
 _TOML_STAGES = re.compile(r"""(?m)^\s*(\[\s*["']?stages\b|["']?stages["']?\s*[.=])""")
@@ -53,10 +52,7 @@ def is_among(path: Path, inputs: Mapping[str, str]) -> bool:
     if any(_same(path, Path(name)) for name in inputs if Path(name).is_absolute()):
         return True
     digests = {digest for name, digest in inputs.items() if not Path(name).is_absolute()}
-    if not (digests and path.is_file()):
-        return False
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest() in digests
+    return bool(digests) and path.is_file() and file_sha256(path) in digests
 
 
 def is_our_export(path: Path) -> bool:

@@ -1,8 +1,13 @@
-"""Text files as people save them: with a byte-order mark, in UTF-16 or Windows-1252, with CRLF."""
+"""Reading a user's files: their bytes, their digest, and their text.
+
+Text may have a byte-order mark or CRLF line ends, and be in UTF-8, UTF-16 or Windows-1252.
+"""
 
 import codecs
 import gzip
+import hashlib
 import zlib
+from functools import lru_cache
 from pathlib import Path
 
 from tubeway.errors import InputError
@@ -56,3 +61,23 @@ def read_text(path: Path, most_mb: int = 500, *, unzip: bool = False) -> str:
     if "\0" in text:
         raise InputError(f"'{path}' is not a text file. Check that it is the right one.")
     return text
+
+
+def file_sha256(path: Path) -> str:
+    """The SHA-256 of a file, in hexadecimal, as `Model.provenance` records it.
+
+    The file is read again only if its size or its times have changed.
+    """
+    try:
+        status = path.stat()
+        return _cached_sha256(
+            path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        )
+    except OSError as error:
+        raise InputError(f"'{path}' cannot be read: {error.strerror}.") from None
+
+
+@lru_cache(maxsize=256)
+def _cached_sha256(path: Path, *stamps: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

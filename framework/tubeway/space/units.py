@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from tubeway.space.systems import System
 
 DAY_S = 86400.0
+"""The day, in seconds."""
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.DOTALL)
 _SPELLINGS = {
     "d": "day days",

@@ -10,20 +10,19 @@ from typing import Any, Self
 import numpy as np
 from pydantic import ConfigDict, Field, StrictInt, model_validator
 
-from tubeway import Array, Body, FilePath, Force, InputError, Terms
+from tubeway import Array, Body, FilePath, Force, InputError, Terms, norm
 from tubeway_plugins.forces import coefficients
 from tubeway_plugins.forces.coefficients import Coefficients
 from tubeway_plugins.forces.harmonics import Series
 from tubeway_plugins.forces.orientation import Axes
 from tubeway_plugins.forces.terms import dot, offset, squared
 from tubeway_plugins.integrators.tracing import Tracer
+from tubeway_plugins.keys import blamed
 from tubeway_plugins.models import roster
-from tubeway_plugins.models.checks import blamed
 from tubeway_plugins.models.roster import NameOrId
 from tubeway_plugins.spice.catalog import FOLDER
 from tubeway_plugins.spice.files import stamp
 from tubeway_plugins.spice.kernels import Kernels
-from tubeway_plugins.vectors import norm
 
 BUILT_IN = {"earth": ("egm2008.gfc", 70), "moon": ("grgm1200a.gfc", 100)}
 HIGHEST = 360  # the recursion would overflow near degree 1,400, and is slow long before

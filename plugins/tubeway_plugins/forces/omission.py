@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tubeway import Array, Body, Math, Model, Terms
+from tubeway import Array, Body, Math, Model, Terms, norm
 from tubeway_plugins.forces.terms import dot, stacked
-from tubeway_plugins.vectors import norm
 
 
 def sizes_m_s2(model: Model, t: Array, states: Array) -> dict[str, Array]:

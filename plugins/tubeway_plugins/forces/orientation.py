@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tubeway import Array, Body, InputError, Terms
-from tubeway_plugins.clock import DAY_S
+from tubeway import DAY_S, Array, Body, InputError, Terms
 from tubeway_plugins.forces.terms import offset, squared
 from tubeway_plugins.models import roster
 from tubeway_plugins.models.windows import Windows, polynomials

@@ -8,9 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator
 
-from tubeway import Array, Epoch, InputError, Table, Tube, Value
-from tubeway_plugins.clock import DAY_S
-from tubeway_plugins.components import COMPONENTS, COMPONENTS_KM
+from tubeway import DAY_S, Array, Epoch, InputError, Table, Tube, Value
 from tubeway_plugins.formats.cells import guarded, parsed, read_columns
 from tubeway_plugins.formats.dated import Dated
 from tubeway_plugins.formats.frames import Framed, legs_of, seen_in
@@ -18,6 +16,7 @@ from tubeway_plugins.formats.own import is_own, table_of
 from tubeway_plugins.formats.segments import Segment, at, check_frame, checked, fault, one_object
 from tubeway_plugins.formats.stated import SCALES, Stated
 from tubeway_plugins.models.checks import is_ephemeris
+from tubeway_plugins.results import COMPONENTS, COMPONENTS_KM
 
 EPOCH = re.compile(rf"(?i)epoch(?:_({SCALES}))?")
 BLOCK_ROWS = 50_000  # that are turned into text at a time

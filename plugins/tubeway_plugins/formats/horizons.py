@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tubeway import Array, Epoch, Trajectory
-from tubeway_plugins.clock import DAY_S
+from tubeway import DAY_S, Array, Epoch, Trajectory
 from tubeway_plugins.formats.dated import Dated
 from tubeway_plugins.formats.segments import Segment, checked, fault, seconds_of
 

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tubeway import Array, Epoch, InputError, Value
-from tubeway_plugins.clock import DAY_S
+from tubeway import DAY_S, Array, Epoch, InputError, Value
 from tubeway_plugins.formats.exchange import Block, Exchanged
 from tubeway_plugins.formats.horizons import AU_KM
 from tubeway_plugins.formats.sampling import ROWS, lagrange

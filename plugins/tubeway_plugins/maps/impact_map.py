@@ -21,7 +21,7 @@ from tubeway import (
     Table,
     TubewayError,
 )
-from tubeway_plugins.durations import check_duration
+from tubeway_plugins.keys import Tolerance, check_duration
 from tubeway_plugins.maps.heights import AtHeight
 from tubeway_plugins.maps.impact_figures import impact_figures
 from tubeway_plugins.maps.launches import PRIMARY, Launches, thresholds
@@ -41,7 +41,6 @@ from tubeway_plugins.phase_space.energy import AtEnergy
 from tubeway_plugins.phase_space.periodic.lookup import orbit_at
 from tubeway_plugins.phase_space.realms import SIDES
 from tubeway_plugins.phase_space.sections import Kind
-from tubeway_plugins.tolerances import Tolerance
 
 LIMITS_DEG = {"alpha": (-360, 360), "beta": (0, 180), "delta": (-90, 90), "gamma": (-90, 90)}
 LIFT = 1e-6  # of the radius: a level throw that sinks must start above the surface to cross it

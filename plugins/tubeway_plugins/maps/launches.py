@@ -11,9 +11,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from tubeway import Array, System, fly
+from tubeway import Array, System, fly, norm
 from tubeway_plugins.maps.survey import Columns, Release
-from tubeway_plugins.vectors import norm
 
 ANGLES = ("alpha_deg", "beta_deg", "delta_deg", "gamma_deg")
 PRIMARY, SECONDARY, FREE, FAILED = range(4)

@@ -30,17 +30,17 @@ from tubeway import (
     Stage,
     Trajectory,
     evolve,
+    norm,
     states_at,
     using,
 )
-from tubeway_plugins.durations import check_duration
+from tubeway_plugins.keys import check_duration
 from tubeway_plugins.maps.arrival_lobe import Lobe
 from tubeway_plugins.maps.periapse_figures import path_figure
 from tubeway_plugins.maps.periapses import Neck, Periapses
 from tubeway_plugins.maps.survey import MAX_DURATION
 from tubeway_plugins.models.checks import check_autonomous
 from tubeway_plugins.phase_space.energy import AtEnergy
-from tubeway_plugins.vectors import norm
 
 GRID = 160  # cells a side, over the arrival lobe
 PARENTS, CHILDREN = 24, 480  # in each round: the points that are kept, and those tried near them

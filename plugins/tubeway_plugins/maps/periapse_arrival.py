@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from tubeway import Array, Context, Figure, Result, SolverError, Stage, Table, Trajectory, fly
+from tubeway import Array, Context, Figure, Result, SolverError, Stage, Table, Trajectory, fly, norm
 from tubeway_plugins.maps.arrival_lobe import Lobe
 from tubeway_plugins.maps.heights import AtHeight
 from tubeway_plugins.maps.periapse_figures import path_figure
@@ -18,7 +18,6 @@ from tubeway_plugins.maps.periapses import PERIAPSIS, Neck, Periapses
 from tubeway_plugins.maps.survey import zeros_around
 from tubeway_plugins.models.checks import check_autonomous
 from tubeway_plugins.phase_space.energy import AtEnergy
-from tubeway_plugins.vectors import norm
 
 ARCS = 4000
 

@@ -19,7 +19,7 @@ from tubeway import (
     Stage,
     Table,
 )
-from tubeway_plugins.durations import check_duration
+from tubeway_plugins.keys import Tolerance, check_duration
 from tubeway_plugins.maps.heights import AtHeight
 from tubeway_plugins.maps.periapse_figures import grid_figures, ring_figures
 from tubeway_plugins.maps.periapses import (
@@ -43,7 +43,6 @@ from tubeway_plugins.maps.survey import (
 )
 from tubeway_plugins.models.checks import check_autonomous
 from tubeway_plugins.phase_space.energy import AtEnergy
-from tubeway_plugins.tolerances import Tolerance
 
 CONTOUR_ARCS = 1500
 LONG_TERM_POINTS = 150_000

@@ -12,12 +12,11 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from tubeway import Array, Event, Manifold, Model, Orbit, SolverError, System
+from tubeway import Array, Event, Manifold, Model, Orbit, SolverError, System, norm
 from tubeway_plugins.maps.survey import Columns, Release
 from tubeway_plugins.phase_space.energy import jacobi_at
 from tubeway_plugins.phase_space.periodic.lookup import orbit_at
 from tubeway_plugins.phase_space.sections import Kind
-from tubeway_plugins.vectors import norm
 
 Neck = Literal["L1", "L2"]
 NECKS: tuple[Neck, Neck] = ("L1", "L2")

@@ -20,9 +20,9 @@ from tubeway import (
     Stage,
     Table,
     propagate,
+    unit,
 )
-from tubeway_plugins.components import COMPONENTS
-from tubeway_plugins.durations import check_duration
+from tubeway_plugins.keys import check_duration
 from tubeway_plugins.models import collisions
 from tubeway_plugins.models.checks import (
     check_dated,
@@ -35,7 +35,7 @@ from tubeway_plugins.phase_space.energy import AtEnergy
 from tubeway_plugins.phase_space.sections import BookSection, Section
 from tubeway_plugins.phase_space.series import portrait
 from tubeway_plugins.phase_space.series.reduction import CenterManifold
-from tubeway_plugins.vectors import unit
+from tubeway_plugins.results import COMPONENTS
 
 WORST = 0.01  # of γ: the error of the reduced flow in unit time, beyond which its map is refused
 ORBITS = 30

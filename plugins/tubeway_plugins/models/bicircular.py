@@ -13,7 +13,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from tubeway import Angle, Body, BodyName, InputError, System
-from tubeway_plugins.models.checks import blamed
+from tubeway_plugins.keys import blamed
 from tubeway_plugins.models.perturbed import Perturbed, Perturber
 
 # The book's mass, distance and rate of the third body, in each frame.

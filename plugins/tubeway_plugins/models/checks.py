@@ -1,25 +1,13 @@
 """What stages ask of the model that they are given, and which key a refusal names."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeGuard
 
-from tubeway import Array, Context, InputError, Model, Value
-from tubeway_plugins.vectors import norm
+from tubeway import Array, Context, InputError, Model, Value, norm
 
 if TYPE_CHECKING:
     from tubeway_plugins.models.ephemeris import Ephemeris
 
 PHASES = {"system", "epoch", "phase", "sun_phase", "moon_phase", "phases", "kernels"}
-
-
-@contextmanager
-def blamed(key: str) -> Iterator[None]:
-    """Name the key that is at fault for any bad input inside the block."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(str(error), key) from None
 
 
 def is_ephemeris(model: Model) -> TypeGuard["Ephemeris"]:

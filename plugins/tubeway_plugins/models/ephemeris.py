@@ -20,8 +20,9 @@ from tubeway_plugins.forces.orientation import POLE, Axes, CentersPole, Tabulate
 from tubeway_plugins.forces.point_masses import CentralBody, ThirdBody
 from tubeway_plugins.forces.solar_pressure import Sunlight
 from tubeway_plugins.forces.terms import stacked, total
+from tubeway_plugins.keys import blamed
 from tubeway_plugins.models import roster
-from tubeway_plugins.models.checks import blamed, is_ephemeris
+from tubeway_plugins.models.checks import is_ephemeris
 from tubeway_plugins.models.forced import Forced, ForceSum
 from tubeway_plugins.models.roster import NameOrId
 from tubeway_plugins.models.windows import Windows, polynomials, shared_windows

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from tubeway import Array, Body, Force, InputError, Math, Model, Terms, did_you_mean
-from tubeway_plugins.spice.files import sha256
+from tubeway import Array, Body, Force, InputError, Math, Model, Terms, did_you_mean, file_sha256
 
 if TYPE_CHECKING:
     from tubeway_plugins.forces.orientation import Axes
@@ -79,7 +78,7 @@ class Forced(Model):
 
     def provenance(self) -> dict[str, str]:
         keys = [key for force in self.forces for key in dict(force).values()]
-        return {str(key): sha256(key) for key in keys if isinstance(key, Path)}
+        return {str(key): file_sha256(key) for key in keys if isinstance(key, Path)}
 
     def cautions(self, t: Array, states: Array) -> list[str]:
         forces = self.added.forces.values() if self.forces else ()

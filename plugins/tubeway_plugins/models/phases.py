@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway import Array, Epoch, InputError, System
+from tubeway import Array, Epoch, InputError, System, unit
+from tubeway_plugins.keys import blamed
 from tubeway_plugins.models import roster
-from tubeway_plugins.models.checks import blamed
 from tubeway_plugins.spice.kernels import Kernels
-from tubeway_plugins.vectors import unit
 
 
 class Sky(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Annotated
 from pydantic import BeforeValidator
 
 from tubeway import Body, BodyName, InputError, System
-from tubeway_plugins.models.checks import blamed
+from tubeway_plugins.keys import blamed
 from tubeway_plugins.spice.kernels import Kernels
 
 NameOrId = Annotated[BodyName, BeforeValidator(lambda n: str(n) if type(n) is int else n)]

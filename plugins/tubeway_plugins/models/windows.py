@@ -13,10 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from tubeway import Array, Terms
-from tubeway_plugins.clock import DAY_S
+from tubeway import DAY_S, Array, Terms, merge_intervals
 from tubeway_plugins.forces.terms import dot
-from tubeway_plugins.spans import merged
 from tubeway_plugins.spice.kernels import Kernels
 
 SUN = 10
@@ -52,7 +50,7 @@ class Windows:
         self.spans = [(-math.inf, math.inf)]
         for body in self.bodies:
             pairs = ((own, its) for own in self.spans for its in kernels.coverage(body))
-            self.spans = merged(
+            self.spans = merge_intervals(
                 (max(a, c), min(b, d)) for (a, b), (c, d) in pairs if a < d and c < b
             )
         self._pieces = {piece for body in self.bodies for piece in kernels.chain(body)}

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway import Array, Event, Model, Terminus, Trajectory, propagate
+from tubeway import Array, Event, Model, Terminus, Trajectory, norm, propagate, unit
 from tubeway_plugins.operations.monte_carlo import mishap
 from tubeway_plugins.operations.segments import Segment, inertial_axes
 from tubeway_plugins.operations.surroundings import Surroundings, nearest_body
-from tubeway_plugins.vectors import norm, unit
 
 ROUNDEST = 0.1  # the eccentricity below which a periapsis is too ill-defined in time to wait for
 EQUATORIAL = 0.02  # the sine of an inclination below which its error has two components

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tubeway import (
+    DAY_S,
     Array,
     Context,
     Duration,
@@ -24,8 +25,9 @@ from tubeway import (
     Stage,
     Table,
     Trajectory,
+    norm,
+    unit,
 )
-from tubeway_plugins.clock import DAY_S
 from tubeway_plugins.models.checks import check_same_model
 from tubeway_plugins.operations import budget_tables
 from tubeway_plugins.operations.arrival import Arrival
@@ -37,7 +39,6 @@ from tubeway_plugins.operations.percentiles import p99, p99_bound, warn_if_few
 from tubeway_plugins.operations.schedule import INSTANT_S, Maneuver, Schedule, Timeline
 from tubeway_plugins.operations.sunlight import sunlight_error
 from tubeway_plugins.operations.surroundings import conic_of
-from tubeway_plugins.vectors import norm, unit
 
 STANDARD_GRAVITY_M_S2 = 9.80665
 USUAL_SPACING_S = 12 * 3600.0  # a pass of tracking, an orbit determination and an upload

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tubeway import Array, Epoch, Figure, Table, Trajectory
-from tubeway_plugins.clock import DAY_S
+from tubeway import DAY_S, Array, Epoch, Figure, Table, Trajectory
 from tubeway_plugins.operations.percentiles import histogram, p99
 from tubeway_plugins.operations.schedule import Maneuver
 

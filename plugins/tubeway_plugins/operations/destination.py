@@ -22,6 +22,7 @@ from tubeway import (
     System,
     Trajectory,
     fly,
+    norm,
     states_at,
     view,
 )
@@ -29,7 +30,6 @@ from tubeway_plugins.models.checks import flies_alike, is_steady
 from tubeway_plugins.operations.reference import Reference
 from tubeway_plugins.phase_space.phases import along, phase_near
 from tubeway_plugins.phase_space.sections import Realm
-from tubeway_plugins.vectors import norm
 
 FAR = 0.5  # Hill radii from the orbit, beyond which a trajectory is not on it
 NEAR = 0.25  # and within which it has as good as arrived

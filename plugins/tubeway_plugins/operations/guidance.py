@@ -14,13 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway import Array, SolverError
+from tubeway import Array, SolverError, norm
 from tubeway_plugins.operations.dispersions import Dispersions
 from tubeway_plugins.operations.monte_carlo import Stop
 from tubeway_plugins.operations.schedule import Schedule
 from tubeway_plugins.operations.segments import Segment
 from tubeway_plugins.operations.surroundings import nonlinearity
-from tubeway_plugins.vectors import norm
 
 
 @dataclass(frozen=True)

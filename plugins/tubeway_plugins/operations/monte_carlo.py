@@ -11,12 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway import Arcs, Array, Context, Model, propagate
-from tubeway_plugins.clock import DAY_S
+from tubeway import DAY_S, Arcs, Array, Context, Model, norm, propagate
 from tubeway_plugins.operations.dispersions import Dispersions
 from tubeway_plugins.operations.segments import Segment
 from tubeway_plugins.operations.surroundings import Conic
-from tubeway_plugins.vectors import norm
 
 BATCH = 1000  # samples that share a stream of random numbers, and a process
 

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tubeway import (
+    DAY_S,
     Array,
     Leg,
     Model,
@@ -24,13 +25,12 @@ from tubeway import (
     Trajectory,
     fly,
     nodes_along,
+    norm,
     propagate,
     shoot,
     states_at,
 )
-from tubeway_plugins.clock import DAY_S
 from tubeway_plugins.operations.destination import Destination
-from tubeway_plugins.vectors import norm
 
 GAP = 1e-3  # the share by which the cost may differ from what the costates make it
 TINY_M_S = 0.1  # the book's threshold for a burn that may not be needed

@@ -15,12 +15,12 @@ from tubeway import (
     System,
     Trajectory,
     fly,
+    norm,
     propagate,
     states_at,
 )
 from tubeway_plugins.operations.segments import Disturbance, Segment, segments_of
 from tubeway_plugins.phase_space.phases import along
-from tubeway_plugins.vectors import norm
 
 KNOTS = 32  # samples from one restart of the variational equations to the next
 LOOKS = 8  # samples from one look at the distance to the next, which is a step of the integrator

@@ -8,11 +8,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from tubeway import Array, Leg, Trajectory, nodes_along
+from tubeway import Array, Leg, Trajectory, nodes_along, norm, unit
 from tubeway_plugins.operations.monte_carlo import Stop
 from tubeway_plugins.operations.segments import Disturbance, Segment, inertial_axes, segments_of
 from tubeway_plugins.operations.surroundings import conic_of, nearest_body
-from tubeway_plugins.vectors import norm, unit
 
 # Strides, in local time scales: the time in which a body turns the motion by a radian.
 KNOT_STRIDE = 0.1  # the trapezoidal rule is then good to about 0.1%

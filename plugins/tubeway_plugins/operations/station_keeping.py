@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, model_validator
 from scipy.linalg import block_diag
 
 from tubeway import (
+    DAY_S,
     Array,
     Context,
     Duration,
@@ -27,8 +28,8 @@ from tubeway import (
     Trajectory,
     solve,
     standard_figures,
+    unit,
 )
-from tubeway_plugins.clock import DAY_S
 from tubeway_plugins.operations import strategies
 from tubeway_plugins.operations.dispersions import (
     Errors,
@@ -39,9 +40,9 @@ from tubeway_plugins.operations.dispersions import (
 from tubeway_plugins.operations.monte_carlo import MonteCarlo, Rules, Stop
 from tubeway_plugins.operations.percentiles import histogram, p99, warn_if_few
 from tubeway_plugins.operations.reference import Reference
-from tubeway_plugins.operations.station_keeping_tables import YEAR_DAYS, histories, tables
+from tubeway_plugins.operations.station_keeping_tables import histories, tables
 from tubeway_plugins.operations.sunlight import sunlight_error
-from tubeway_plugins.vectors import unit
+from tubeway_plugins.results import YEAR_DAYS
 
 HORIZON = 7  # crossings ahead; with 4, the cheapest of those tried on Gateway's orbit
 LONGEST = 5000.0  # units of time

@@ -6,8 +6,7 @@ import numpy as np
 
 from tubeway import Array, Figure, Table
 from tubeway_plugins.operations.monte_carlo import Log
-
-YEAR_DAYS = 365.25
+from tubeway_plugins.results import YEAR_DAYS
 
 
 def tables(log: Log, days: Array) -> tuple[Table, Table]:

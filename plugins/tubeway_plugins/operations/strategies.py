@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway import Array, InputError
+from tubeway import Array, InputError, norm, unit
 from tubeway_plugins.operations.dispersions import root
 from tubeway_plugins.operations.reference import Reference
-from tubeway_plugins.vectors import norm, unit
 
 TIMING = 0.05  # the weight of a crossing's delay, where a burn's is 1
 FIRM = 1e4  # the weight of an aim that must be met

@@ -9,9 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from tubeway import Array, Context, SolverError, propagate
+from tubeway import Array, Context, SolverError, norm, propagate
 from tubeway_plugins.operations.recovery import Optimum, Recovery
-from tubeway_plugins.vectors import norm
 
 FIRST_WAVE = 6  # samples: enough for an optimum on each side of the error that matters most
 GROWTH = 0.3  # a later wave, as a share of those before it: more is parallel, and less is thrifty

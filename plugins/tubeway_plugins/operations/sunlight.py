@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from tubeway import Acceleration, Array, InputError, Math, Model
+from tubeway import Acceleration, Array, InputError, Math, Model, unit
 from tubeway_plugins.operations.segments import Disturbance
-from tubeway_plugins.vectors import unit
 
 KEY = "errors.solar_pressure"
 TERMS = ("solar pressure", "solar-pressure")  # what `force_terms` calls the key, and the force

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway import Array, Model
-from tubeway_plugins.vectors import norm, unit
+from tubeway import Array, Model, norm, unit
 
 LOWEST = 0.01  # radii: a pass is treated as no lower than this, so that an impact has a weight
 SLOWEST = 0.25  # of the circular speed squared: on a slower path, a lead in time means little

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tubeway import (
+    DAY_S,
     Array,
     Context,
     Duration,
@@ -25,10 +26,10 @@ from tubeway import (
     Stage,
     Table,
     Trajectory,
+    norm,
     standard_figures,
+    unit,
 )
-from tubeway_plugins.clock import DAY_S
-from tubeway_plugins.components import COMPONENTS_KM
 from tubeway_plugins.models.checks import flies_alike
 from tubeway_plugins.operations.destination import Destination
 from tubeway_plugins.operations.dispersions import (
@@ -47,7 +48,7 @@ from tubeway_plugins.operations.recovery import (
 )
 from tubeway_plugins.operations.segments import inertial_axes
 from tubeway_plugins.operations.study import costs_of
-from tubeway_plugins.vectors import norm, unit
+from tubeway_plugins.results import COMPONENTS_KM
 
 SAMPLES = 100
 TOLERANCE = 0.005  # a tenth of the sampling error of a mean of that many

@@ -5,15 +5,14 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from tubeway import Array, Context, Figure, Result, Scene, Stage, Table
-from tubeway_plugins.components import COMPONENTS
+from tubeway import Array, Context, Figure, Result, Scene, Stage, Table, norm
 from tubeway_plugins.models.checks import check_three_body
 from tubeway_plugins.phase_space.centers import center_manifold
 from tubeway_plugins.phase_space.energy import AtEnergy
 from tubeway_plugins.phase_space.series.polynomials import exponents
 from tubeway_plugins.phase_space.series.reduction import CenterManifold, spread
 from tubeway_plugins.phase_space.three_sphere import ThreeSphere, three_sphere
-from tubeway_plugins.vectors import norm
+from tubeway_plugins.results import COMPONENTS
 
 
 class CenterManifoldStage(AtEnergy, Stage[CenterManifold]):

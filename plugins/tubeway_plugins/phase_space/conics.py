@@ -4,8 +4,7 @@ from math import sqrt
 
 import numpy as np
 
-from tubeway import Array, Leg, Terminus, Trajectory
-from tubeway_plugins.vectors import norm
+from tubeway import Array, Leg, Terminus, Trajectory, norm
 
 BASELINES = {
     "hohmann_m_s": "A Hohmann transfer between the two moons' orbits, without their gravity.",

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from tubeway import Array, Leg, Orbit, states_at, view
-from tubeway_plugins.vectors import norm
+from tubeway import Array, Leg, Orbit, norm, states_at, view
 
 
 def along(orbit: Orbit, phase: float, length: float) -> Leg:

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from tubeway import Event, Leg, Length, Model, System
+from tubeway import Event, Leg, Length, Model, System, norm
 from tubeway_plugins.phase_space.sections import Realm, Section
-from tubeway_plugins.vectors import norm
 
 REALMS: tuple[Realm, ...] = ("interior", "secondary", "exterior")
 SIDES = {"L1": REALMS[:2], "L2": REALMS[1:]}  # of each neck, toward −x and +x

@@ -5,8 +5,18 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from tubeway import Array, BodyName, Event, InputError, Length, Model, PositiveLength, Spec, System
-from tubeway_plugins.vectors import norm
+from tubeway import (
+    Array,
+    BodyName,
+    Event,
+    InputError,
+    Length,
+    Model,
+    PositiveLength,
+    Spec,
+    System,
+    norm,
+)
 
 Kind = Literal["stable", "unstable"]
 Realm = Literal["interior", "secondary", "exterior"]

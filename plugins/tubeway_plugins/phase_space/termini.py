@@ -3,8 +3,8 @@
 import numpy as np
 
 from tubeway import InputError, Model, Terminus
+from tubeway_plugins.keys import blamed
 from tubeway_plugins.models.checks import is_ephemeris
-from tubeway_plugins.models.roster import blamed
 
 
 def check_place(model: Model, place: Terminus, key: str) -> None:

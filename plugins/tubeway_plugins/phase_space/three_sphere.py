@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from tubeway import Array, Model, SolverError, System, Value, propagate
+from tubeway import Array, Model, SolverError, System, Value, norm, propagate
 from tubeway_plugins.phase_space.periodic.symmetry import ABOUT_XZ_PLANE
 from tubeway_plugins.phase_space.series.neck import Neck
 from tubeway_plugins.phase_space.series.polynomials import (
@@ -26,7 +26,6 @@ from tubeway_plugins.phase_space.series.polynomials import (
     span,
 )
 from tubeway_plugins.phase_space.series.reduction import CENTERS, CenterManifold, restricted, spread
-from tubeway_plugins.vectors import norm
 
 DEGREES = (4, 7, 10, 13)
 AIM, WORST = 1e-6, 2e-3  # errors, in units of γ

@@ -10,12 +10,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, TypeAdapter
 
-from tubeway import FilePath, InputError
+from tubeway import DAY_S, FilePath, InputError
 
 _PACKAGE = Path(__file__).parents[1]
 FOLDER = next(f for f in (_PACKAGE / "kernels", _PACKAGE.parents[1] / "kernels") if f.is_dir())
 CONSTANTS = FOLDER / "constants.tpc"
-DAY_S = 86400.0
 
 
 def installed() -> list[Path]:

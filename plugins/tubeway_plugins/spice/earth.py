@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from erfa import DAS2R, DJ00, DJM0, DJM00, TTMTAI, ufunc
 
-from tubeway import Array
-from tubeway_plugins.clock import DAY_S
+from tubeway import DAY_S, Array
 
 KNOT_S = DAY_S / 8  # a cubic through such knots follows the nutation to 1e-12 rad
 DIFFERENCE_S = 16.0  # balances rounding against the fifth derivative of the daily turn

@@ -16,8 +16,7 @@ from jplephem.daf import DAF
 from jplephem.excerpter import write_excerpt
 from jplephem.spk import S_PER_DAY, SPK, T0
 
-from tubeway import Context, InputError, TubewayError
-from tubeway_plugins.spans import merged
+from tubeway import Context, InputError, TubewayError, merge_intervals
 from tubeway_plugins.spice.fetching import CHUNK_BYTES, TIMEOUT_S
 from tubeway_plugins.spice.files import RECORD_BYTES
 from tubeway_plugins.spice.kernels import dates
@@ -71,7 +70,7 @@ def download(url: str, path: Path, first: float, last: float, context: Context) 
     remote = RemoteFile(url)
     source = DAF(remote)
     summaries = list(source.summaries())
-    covered = merged(values[:2] for _, values in summaries)
+    covered = merge_intervals(values[:2] for _, values in summaries)
     if not any(start <= first and last <= end for start, end in covered):
         name = url.rpartition("/")[2]
         raise InputError(f"{name} runs only {dates(covered)}. Keep --from and --to within that.")

@@ -14,7 +14,7 @@ from urllib.request import Request, urlopen
 
 import numpy as np
 
-from tubeway import Context, Epoch, InputError, Table, TubewayError, did_you_mean
+from tubeway import DAY_S, Context, Epoch, InputError, Table, TubewayError, did_you_mean
 from tubeway_plugins.spice import catalog, files
 
 NAIF = "https://naif.jpl.nasa.gov/pub/naif/generic_kernels"
@@ -94,8 +94,8 @@ def _excerpt(name: str, urls: list[str], span: tuple[Epoch, Epoch], context: Con
 
     if span[1].seconds <= span[0].seconds:
         raise InputError(f"--to, {span[1]}, is not after --from, {span[0]}. Swap them.")
-    first = (floor(span[0].seconds / catalog.DAY_S + 0.5) - 0.5) * catalog.DAY_S
-    last = (ceil(span[1].seconds / catalog.DAY_S + 0.5) - 0.5) * catalog.DAY_S
+    first = (floor(span[0].seconds / DAY_S + 0.5) - 0.5) * DAY_S
+    last = (ceil(span[1].seconds / DAY_S + 0.5) - 0.5) * DAY_S
     for path in filter(_whole, catalog.excerpts(name)):
         held = files.segments(path)
         if min(s.start for s in held) <= first and last <= max(s.end for s in held):

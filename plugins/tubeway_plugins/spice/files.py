@@ -1,6 +1,5 @@
 """Kernel files: what kind each is, whether it is whole, and what it holds."""
 
-import hashlib
 import re
 from collections.abc import Callable, Iterator
 from functools import lru_cache, wraps
@@ -41,13 +40,6 @@ def stamp(path: Path) -> tuple[int, int]:
 def _until_changed(read: Callable[[Path], T]) -> Callable[[Path], T]:
     cached = lru_cache(maxsize=256)(lambda path, _: read(path))
     return wraps(read)(lambda path: cached(path, stamp(path)))
-
-
-@_until_changed
-def sha256(path: Path) -> str:
-    """The digest of a file's content."""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @_until_changed

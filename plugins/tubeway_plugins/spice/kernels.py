@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubeway import Array, Epoch, InputError, SolverError
-from tubeway_plugins.spans import merged
+from tubeway import DAY_S, Array, Epoch, InputError, SolverError, file_sha256, merge_intervals
 from tubeway_plugins.spice import catalog, files, frame_names, pool
 from tubeway_plugins.spice.files import Segment
 
 Spans = list[tuple[float, float]]
 SOLAR_SYSTEM_BARYCENTER = 0
-SPARE_S = 30 * 86400, 365 * 86400  # advised before and after a missing date, for the flight on
+SPARE_S = 30 * DAY_S, 365 * DAY_S  # advised before and after a missing date, for the flight on
 
 
 @dataclass(frozen=True)
@@ -105,7 +104,7 @@ class Kernels:
     def provenance(self) -> dict[str, str]:
         """Each file's SHA-256, under its name or, if two share that, its path."""
         names = [path.name for path in set(self.paths)]
-        return {p.name if names.count(p.name) == 1 else str(p): files.sha256(p) for p in self.paths}
+        return {p.name if names.count(p.name) == 1 else str(p): file_sha256(p) for p in self.paths}
 
     # ---- What they cover
 
@@ -122,7 +121,7 @@ class Kernels:
         """The spans of time, in order, over which a body can be placed in the solar system."""
         if naif == SOLAR_SYSTEM_BARYCENTER:
             return [(-math.inf, math.inf)]
-        return merged(
+        return merge_intervals(
             (piece.start, piece.end) for piece in self.chain(naif) if piece.target == naif
         )
 
@@ -185,7 +184,7 @@ class Kernels:
             spans = [(start, end)]
             if used.center != SOLAR_SYSTEM_BARYCENTER:
                 above = self._resolve(used.center, start, end, (*below, naif))
-                spans = merged((s.start, s.end) for s in above if s.target == used.center)
+                spans = merge_intervals((s.start, s.end) for s in above if s.target == used.center)
                 pieces += above
             pieces += [used._replace(start=a, end=b) for a, b in spans]
         return pieces

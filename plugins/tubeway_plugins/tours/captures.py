@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway import Array, Event, Leg, Trajectory, propagate
+from tubeway import Array, Event, Leg, Trajectory, norm, propagate
 from tubeway_plugins.tours.moons import Moon
-from tubeway_plugins.vectors import norm
 
 
 class Stay(NamedTuple):

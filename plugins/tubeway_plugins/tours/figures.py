@@ -4,14 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tubeway import Figure, Scene, Table, Trajectory
+from tubeway import Figure, Scene, Table, Trajectory, norm
 from tubeway_plugins.tours.captures import samples
 from tubeway_plugins.tours.leveraging.figures import tisserand_graph
 from tubeway_plugins.tours.leveraging.planner import suits
 from tubeway_plugins.tours.moons import EDGE, Moon
 from tubeway_plugins.tours.request import Plan, Request
 from tubeway_plugins.tours.summary import cruise, days_of, days_within
-from tubeway_plugins.vectors import norm
 
 MOST_LABELS = 10
 

@@ -27,7 +27,8 @@ from tubeway import (
     Trajectory,
     TrajectoryTable,
 )
-from tubeway_plugins.models.checks import blamed, check_dated
+from tubeway_plugins.keys import blamed
+from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.results import DELAY, NOTICE, delay
 from tubeway_plugins.tours.figures import tour_figures
 from tubeway_plugins.tours.leveraging import planner as leveraging

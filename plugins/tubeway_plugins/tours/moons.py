@@ -7,9 +7,8 @@ from math import tau
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubeway import Array, Model, System
+from tubeway import Array, Model, System, norm, unit
 from tubeway_plugins.phase_space.conics import semi_major_axis
-from tubeway_plugins.vectors import norm, unit
 
 EDGE = 3.0  # Hill radii from a moon, where a visit begins and ends
 CLEAR = 4.0  # Hill radii from every moon, beyond which the conic about the planet means something

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway import Array, Context, Event, SolverError, propagate
+from tubeway import Array, Context, Event, SolverError, norm, propagate
 from tubeway_plugins.tours.beam import BURNS, Beam, CostToGo, Generation, wrapped
 from tubeway_plugins.tours.crossing import ORIGIN, Crossing
 from tubeway_plugins.tours.ellipses import Ellipses, nearest_apse
@@ -15,7 +15,6 @@ from tubeway_plugins.tours.moons import CLEAR, ROUGH
 from tubeway_plugins.tours.request import Request
 from tubeway_plugins.tours.visits import Visits
 from tubeway_plugins.tours.waypoints import distance, period, slowness
-from tubeway_plugins.vectors import norm
 
 
 @dataclass(frozen=True)

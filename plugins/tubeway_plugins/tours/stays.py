@@ -4,9 +4,8 @@ from math import tau
 
 import numpy as np
 
-from tubeway import Leg, Node, SolverError, Trajectory, fly, states_at
+from tubeway import Leg, Node, SolverError, Trajectory, fly, norm, states_at, unit
 from tubeway_plugins.tours.waypoints import Waypoint
-from tubeway_plugins.vectors import norm, unit
 
 SPARE = 0.5  # of the moon's period, in which to leave: any orbit's plane then faces a neck once
 LEAD = 1.0  # radians of the orbit, by which the corrector may bring the departure forward

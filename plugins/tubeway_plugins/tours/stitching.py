@@ -7,7 +7,7 @@ from math import cos, inf, pi, sin
 
 import numpy as np
 
-from tubeway import Array, Condition, Leg, Node, Span, fly, nodes_along, propagate
+from tubeway import Array, Condition, Leg, Node, Span, fly, nodes_along, norm, propagate, unit
 from tubeway_plugins.tours.captures import stay_of
 from tubeway_plugins.tours.crossing import Crossing, half_period
 from tubeway_plugins.tours.ellipses import state_at_apse
@@ -15,7 +15,6 @@ from tubeway_plugins.tours.moons import EDGE, Moon, turned
 from tubeway_plugins.tours.search import Path
 from tubeway_plugins.tours.visits import LOOSEST, Visits
 from tubeway_plugins.tours.waypoints import Waypoint
-from tubeway_plugins.vectors import norm, unit
 
 STRIDE = 2.0  # radians of motion between nodes
 WIDE = 0.6  # Hill radii; a loop that is wider is kept from leaving the Hill sphere

@@ -20,7 +20,7 @@ from tubeway import (
     Spec,
     Terminus,
 )
-from tubeway_plugins.models.roster import blamed
+from tubeway_plugins.keys import blamed
 from tubeway_plugins.phase_space.ranges import Altitudes, Energies
 from tubeway_plugins.phase_space.termini import check_place
 from tubeway_plugins.tours.moons import Moon, is_concentric, moons_of, planet_of

@@ -7,12 +7,11 @@ from math import sqrt
 
 import numpy as np
 
-from tubeway import Array, Leg, Table, Trajectory
+from tubeway import Array, Leg, Table, Trajectory, norm
 from tubeway_plugins.phase_space.conics import eccentricity, hohmann_speeds, semi_major_axis
 from tubeway_plugins.tours.captures import samples
 from tubeway_plugins.tours.moons import CLEAR, EDGE, Moon, moons_of
 from tubeway_plugins.tours.request import Plan, Request
-from tubeway_plugins.vectors import norm
 
 FLYBY = 2 * CLEAR  # Hill radii; a pass that is nearer may be a gravity assist
 LEAST_KICK = 0.05  # Hill radii of semi-major axis that make it one

@@ -21,6 +21,7 @@ from tubeway import (
     SolverError,
     evolve,
     fly,
+    norm,
     propagate,
     states_at,
 )
@@ -29,7 +30,6 @@ from tubeway_plugins.tours.captures import side_of, stay_of
 from tubeway_plugins.tours.moons import EDGE, ROUGH, Moon
 from tubeway_plugins.tours.stops import HIGHEST
 from tubeway_plugins.tours.waypoints import Waypoint
-from tubeway_plugins.vectors import norm
 
 DRAWS = 3000  # periapses tried for a capture in one round, at least; few have the loops
 ROUNDS = 2, 8, 30  # for a flat visit, for an inclined one, and at most while too few are found

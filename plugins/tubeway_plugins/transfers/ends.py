@@ -29,7 +29,8 @@ from tubeway import (
     Terminus,
     Trajectory,
 )
-from tubeway_plugins.models.checks import blamed, check_outside, date_of
+from tubeway_plugins.keys import blamed
+from tubeway_plugins.models.checks import check_outside, date_of
 from tubeway_plugins.phase_space.ranges import Altitudes, Energies, Inclinations
 from tubeway_plugins.phase_space.termini import check_place
 

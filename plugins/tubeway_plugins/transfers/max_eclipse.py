@@ -15,7 +15,7 @@ from tubeway import (
     Trajectory,
     Transition,
 )
-from tubeway_plugins.models.checks import blamed
+from tubeway_plugins.keys import blamed
 
 DATES = 28  # tried in a window: for a week and a 9:2 halo, one falls in each sunlit stretch
 NEIGHBOURS = np.array([0.01, 0.1, 1.0, 0.1, 0.01])  # so that the middle of a longer one ranks first

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tubeway import Array, Engine, Figure, InputError, Leg, Model, Table, Trajectory
-from tubeway_plugins.clock import DAY_S
+from tubeway import DAY_S, Array, Engine, Figure, InputError, Leg, Model, Table, Trajectory, norm
 from tubeway_plugins.results import columns_of, table_in
-from tubeway_plugins.vectors import norm
 
 METRICS = {
     "fuel_kg": "With an engine, the fuel that it spends.",

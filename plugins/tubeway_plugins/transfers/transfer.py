@@ -28,7 +28,8 @@ from tubeway import (
     search,
     search_with_thrust,
 )
-from tubeway_plugins.models.checks import blamed, check_dated
+from tubeway_plugins.keys import blamed
+from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.phase_space.termini import check_slope
 from tubeway_plugins.results import DELAY, LIFTOFF, NOTICE, c3_km2_s2, delay, liftoff
 from tubeway_plugins.transfers import findings, powered

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway import Array, Manifold, Orbit, Table, propagate
-from tubeway_plugins.components import COMPONENTS
+from tubeway import Array, Manifold, Orbit, Table, norm, propagate
 from tubeway_plugins.models.collisions import impacts
 from tubeway_plugins.phase_space.sections import Section
-from tubeway_plugins.vectors import norm
+from tubeway_plugins.results import COMPONENTS
 
 
 class Cuts(NamedTuple):

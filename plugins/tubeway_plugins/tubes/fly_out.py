@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway import Arcs, Array, Context, Event, Model, propagate
+from tubeway import Arcs, Array, Context, Event, Model, norm, propagate
 from tubeway_plugins.models.collisions import impacts, stopping_radii
-from tubeway_plugins.vectors import norm
 
 BATCH = 20_000  # arcs between reports of progress
 SCOUTS = 16

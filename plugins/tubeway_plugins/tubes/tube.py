@@ -23,13 +23,13 @@ from tubeway import (
     check_memory,
     standard_figures,
 )
-from tubeway_plugins.components import COMPONENTS
+from tubeway_plugins.keys import Tolerance
 from tubeway_plugins.models.checks import check_autonomous, check_same_model, check_same_system
 from tubeway_plugins.phase_space.energy import AtEnergy
 from tubeway_plugins.phase_space.sections import BookSection, Kind, Realm, Section
 from tubeway_plugins.phase_space.series.reduction import CenterManifold
 from tubeway_plugins.phase_space.three_sphere import three_sphere
-from tubeway_plugins.tolerances import Tolerance
+from tubeway_plugins.results import COMPONENTS
 from tubeway_plugins.tubes.cuts import Cuts, cuts_of
 from tubeway_plugins.tubes.fly_out import fly_out
 from tubeway_plugins.tubes.spatial.cuts import (

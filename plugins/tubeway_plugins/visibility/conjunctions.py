@@ -4,8 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from tubeway import Array, Leg, Trajectory, find_intervals
-from tubeway_plugins.vectors import norm
+from tubeway import Array, Leg, Trajectory, find_intervals, norm
 
 
 def sun_angle(leg: Leg, t: Array, states: Array) -> Array:

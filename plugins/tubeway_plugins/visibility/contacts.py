@@ -7,8 +7,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tubeway import Angle, Array, BodyName, InputError, Leg, Site, Trajectory, find_intervals
-from tubeway_plugins.vectors import norm
+from tubeway import Angle, Array, BodyName, InputError, Leg, Site, Trajectory, find_intervals, norm
 
 STEP_S = (
     1800.0  # in which no planet turns by over 20 degrees, so that speeds on its axes vary little

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from tubeway import Figure, Table, Trajectory
-from tubeway_plugins.clock import DAY_S
+from tubeway import DAY_S, Figure, Table, Trajectory
 from tubeway_plugins.visibility.conjunctions import sun_angle
 from tubeway_plugins.visibility.extremes import along
 

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tubeway import (
+    DAY_S,
     Angle,
     Array,
     Context,
@@ -23,8 +24,8 @@ from tubeway import (
     Trajectory,
     find_eclipses,
 )
-from tubeway_plugins.clock import DAY_S
-from tubeway_plugins.models.checks import blamed, describes
+from tubeway_plugins.keys import blamed
+from tubeway_plugins.models.checks import describes
 from tubeway_plugins.results import dates_of
 from tubeway_plugins.visibility import figures
 from tubeway_plugins.visibility.conjunctions import conjunctions, sun_angle

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from tubeway import Array, Event, Format, InputError, Model, System, Table, propagate
-from tubeway_plugins.clock import DAY_S
-from tubeway_plugins.components import COMPONENTS
+from tubeway import DAY_S, Array, Event, Format, InputError, Model, System, Table, propagate
 from tubeway_plugins.orbits.periodic.rounding import half_digits
 from tubeway_plugins.phase_space.periodic.bifurcations import stacked_indices
 from tubeway_plugins.phase_space.periodic.closing import phase_zero, remoteness
 from tubeway_plugins.phase_space.periodic.cycle import Cycle, distances
+from tubeway_plugins.results import COMPONENTS
 
 COLUMNS = (*COMPONENTS, "jacobi", "period", "stability", "index_1", "index_2", "index_imaginary")
 PERTURBED = "perturbed"  # the note on a table of orbits that are not the CR3BP's

@@ -21,6 +21,7 @@ from tubeway import (
     Stage,
     Table,
     Trajectory,
+    norm,
     propagate,
 )
 from tubeway_plugins.models.checks import check_conservative
@@ -37,7 +38,6 @@ from tubeway_plugins.orbits.quasi.torus import (
 from tubeway_plugins.phase_space.modes import linear_modes
 from tubeway_plugins.phase_space.series.lindstedt import Series, lindstedt
 from tubeway_plugins.phase_space.series.neck import Neck
-from tubeway_plugins.vectors import norm
 
 TOLERANCE = 1e-4  # of γ, after π units of time: the book's test of convergence, in any system
 RADII = np.geomspace(1e-4, 1.2, 160)

@@ -16,6 +16,7 @@ from tubeway import (
     SolverError,
     Stage,
     Trajectory,
+    norm,
     propagate,
     states_at,
 )
@@ -32,7 +33,6 @@ from tubeway_plugins.orbits.quasi.torus import (
     node_times,
 )
 from tubeway_plugins.phase_space.periodic.cycle import jacobi_gradient
-from tubeway_plugins.vectors import norm
 
 
 class QuasiHalo(Stage[Trajectory]):

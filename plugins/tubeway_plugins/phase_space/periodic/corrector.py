@@ -13,10 +13,9 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from tubeway import Array
+from tubeway import Array, norm, unit
 from tubeway_plugins.phase_space.periodic.cycle import Cycle, jacobi_gradient
 from tubeway_plugins.phase_space.periodic.symmetry import symmetriser
-from tubeway_plugins.vectors import norm, unit
 
 ROUNDS = 12
 TOLERANCE = 1e-12  # of the gaps between arcs, relative to the orbit's size

@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tubeway import Array, Leg, Model, Orbit, System, fly, propagate, states_at
-from tubeway_plugins.vectors import norm
+from tubeway import Array, Leg, Model, Orbit, System, fly, norm, propagate, states_at
 
 LANES = 8  # arcs that cost the same as one
 INSTANT = 1e-14  # of the period: a time so short is lost in the rounding of the states

@@ -16,7 +16,7 @@ from itertools import islice, pairwise
 import numpy as np
 import scipy
 
-from tubeway import Array, Model, SolverError, Table
+from tubeway import Array, Model, SolverError, Table, norm, unit
 from tubeway_plugins.phase_space.periodic.closing import phase_zero, through, turns_of
 from tubeway_plugins.phase_space.periodic.corrector import gaps
 from tubeway_plugins.phase_space.periodic.cycle import Cycle
@@ -24,7 +24,6 @@ from tubeway_plugins.phase_space.periodic.homotopy import LEAP, ending
 from tubeway_plugins.phase_space.periodic.rings import WHOLE, Ring, place, ring_at
 from tubeway_plugins.phase_space.periodic.step import Measure
 from tubeway_plugins.phase_space.periodic.targets import Target
-from tubeway_plugins.vectors import norm, unit
 
 BALANCED = 1e-13  # of the orbit's size: a gain that is lost in the integrator's rounding
 TRIALS = 12  # phases that are tried in one period of Melnikov's function

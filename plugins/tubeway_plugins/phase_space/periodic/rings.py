@@ -13,11 +13,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from tubeway import Array, Model, propagate
+from tubeway import Array, Model, norm, propagate, unit
 from tubeway_plugins.phase_space.periodic.corrector import gaps
 from tubeway_plugins.phase_space.periodic.cycle import Cycle, jacobi_gradient
 from tubeway_plugins.phase_space.periodic.homotopy import Blend
-from tubeway_plugins.vectors import norm, unit
 
 ROUNDS = 10
 LAST_STEP = 1e-9  # of the orbit's size: its square is lost in rounding

@@ -7,13 +7,19 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from pydantic import model_validator
 
-from tubeway import InputError, PositiveDuration, PositiveLength, SolverError, System
-from tubeway_plugins.clock import DAY_S
+from tubeway import (
+    DAY_S,
+    InputError,
+    PositiveDuration,
+    PositiveLength,
+    SolverError,
+    System,
+    merge_intervals,
+)
 from tubeway_plugins.phase_space.energy import AtEnergy
 from tubeway_plugins.phase_space.periodic.continuation import Branch
 from tubeway_plugins.phase_space.periodic.corrector import correct
 from tubeway_plugins.phase_space.periodic.cycle import Cycle
-from tubeway_plugins.spans import merged
 
 AMPLITUDES = ("ax", "ay", "az")
 KEYS = ("jacobi", "energy", "period", *AMPLITUDES)
@@ -85,7 +91,10 @@ class Target(NamedTuple):
         """The error for a value that no branch reaches, with the range that they do."""
         if not branches:
             return SolverError("This family could not be continued to this mass ratio.")
-        system, joined = branches[0].start.system, merged(b.span(self.measure) for b in branches)
+        system, joined = (
+            branches[0].start.system,
+            merge_intervals(b.span(self.measure) for b in branches),
+        )
         ranges = " and ".join(
             f"from {self._show(low, system)} to {self._show(high, system)}" for low, high in joined
         )

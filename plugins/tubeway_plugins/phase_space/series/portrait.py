@@ -7,9 +7,8 @@ after 2π, and all fly together with no events.
 
 import numpy as np
 
-from tubeway import Array, propagate
+from tubeway import Array, norm, propagate, unit
 from tubeway_plugins.phase_space.series.reduction import CenterManifold, integrate, spread
-from tubeway_plugins.vectors import norm, unit
 
 PLANAR = np.array([1.0, 0.0, 1.0, 0.0])
 

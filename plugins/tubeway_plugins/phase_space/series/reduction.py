@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from tubeway import Array, Model, SolverError, System, Value, propagate
+from tubeway import Array, Model, SolverError, System, Value, norm, propagate
 from tubeway_plugins.phase_space.series.neck import Neck
 from tubeway_plugins.phase_space.series.polynomials import (
     degree_of,
@@ -22,7 +22,6 @@ from tubeway_plugins.phase_space.series.polynomials import (
     gradient,
     span,
 )
-from tubeway_plugins.vectors import norm
 
 CENTERS = [1, 2, 4, 5]
 

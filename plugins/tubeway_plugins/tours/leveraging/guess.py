@@ -10,11 +10,10 @@ from math import ceil, cos, pi, sin, sqrt
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from tubeway import Array, Condition, Node
+from tubeway import Array, Condition, Node, norm
 from tubeway_plugins.tours.leveraging.tisserand import Conics, Grid, wrapped
 from tubeway_plugins.tours.leveraging.transfers import Transfers
 from tubeway_plugins.tours.moons import Moon
-from tubeway_plugins.vectors import norm
 
 STRIDE = 2.0  # radians of local motion between nodes; coasts between light moons are nearly linear
 FADE = 1.0  # radians of a moon's orbit, in which a hyperbola's offset is taken out of the guess

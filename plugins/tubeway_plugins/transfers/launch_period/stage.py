@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from tubeway import (
+    DAY_S,
     Array,
     Context,
     Design,
@@ -23,8 +24,8 @@ from tubeway import (
     TrajectoryTable,
     search_period,
 )
-from tubeway_plugins.clock import DAY_S
-from tubeway_plugins.models.checks import blamed, check_same_model
+from tubeway_plugins.keys import blamed
+from tubeway_plugins.models.checks import check_same_model
 from tubeway_plugins.results import NOTICE, dates_of, liftoff
 from tubeway_plugins.transfers.launch_period.figures import figures
 from tubeway_plugins.transfers.launch_period.targets import launch_targets

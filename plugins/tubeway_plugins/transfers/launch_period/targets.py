@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from tubeway import Array, Design, Leg
+from tubeway import Array, Design, Leg, norm, unit
 from tubeway_plugins.results import c3_km2_s2
-from tubeway_plugins.vectors import norm, unit
 
 
 def launch_targets(design: Design) -> dict[str, Any]:

@@ -6,10 +6,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.stats import qmc
 
-from tubeway import Array, Event, Leg, Model, SolverError, System, Terminus, fly, propagate
+from tubeway import Array, Event, Leg, Model, SolverError, System, Terminus, fly, norm, propagate
 from tubeway_plugins.phase_space.conics import semi_major_axis
 from tubeway_plugins.transfers.low_thrust.thrust import Burner, pushed, pushed_leg
-from tubeway_plugins.vectors import norm
 
 LONGEST_COAST = 4 * np.pi  # in the moon's realm
 CLEAR = 2.5  # Hill radii from the moon, where a coast has got out

@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from tubeway import Array
+from tubeway import Array, unit
 from tubeway_plugins.transfers.low_thrust.qlaw import Conic, Gains, QLaw, cross
-from tubeway_plugins.vectors import unit
 
 STEPS = 90  # a law that has not arrived after so many steps has stalled
 STRIDE = 0.03  # of the circular speed: the most Δv in one step, for an error under 1%

@@ -9,7 +9,7 @@ from math import pi
 
 import numpy as np
 
-from tubeway import Array, Condition, Leg, Model, SolverError, Terminus
+from tubeway import Array, Condition, Leg, Model, SolverError, Terminus, unit
 from tubeway_plugins.models.checks import is_ephemeris
 from tubeway_plugins.transfers.low_thrust import wells
 from tubeway_plugins.transfers.low_thrust.fans import Cloud, Fan, Match, matches
@@ -18,7 +18,6 @@ from tubeway_plugins.transfers.low_thrust.qlaw import Conic, Goal, across_of, cr
 from tubeway_plugins.transfers.low_thrust.sampling import part_of
 from tubeway_plugins.transfers.low_thrust.steering import Point
 from tubeway_plugins.transfers.low_thrust.trip import Trip
-from tubeway_plugins.vectors import unit
 
 log = logging.getLogger("tubeway.spirals")
 

@@ -17,12 +17,11 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.spatial import KDTree
 
-from tubeway import Array, Leg, Model, RotatingFrame, SolverError, fly
+from tubeway import Array, Leg, Model, RotatingFrame, SolverError, fly, norm, unit
 from tubeway_plugins.transfers.low_thrust.qlaw import cross
 from tubeway_plugins.transfers.low_thrust.sampling import part_of
 from tubeway_plugins.transfers.low_thrust.steering import TANGENTIAL, Point, Ramp, steered
 from tubeway_plugins.transfers.low_thrust.wells import distance_km, hill_km
-from tubeway_plugins.vectors import norm, unit
 
 NECK = 1.5  # a neck opens when the two-body energy is above −1.5 GM over the Hill radius
 APART = 1.5  # Hill radii from a body, beyond which a gap is priced as in the hub's field alone

@@ -11,11 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tubeway import Array, Engine, Leg, Model, Shadow, SolverError, fly
-from tubeway_plugins import spans
+from tubeway import Array, Engine, Leg, Model, Shadow, SolverError, fly, merge_intervals, norm
 from tubeway_plugins.transfers.low_thrust.qlaw import Command, Conic, QLaw, primer
 from tubeway_plugins.transfers.low_thrust.steering import TANGENTIAL, Point, Ramp, steered
-from tubeway_plugins.vectors import norm
 
 STRIDE = 0.02  # of the circular speed: the most Δv between two samples of the law
 APPROACH = 0.25  # of the Δv to go: the same near the goal, so that the ramp's lag cannot overshoot
@@ -152,7 +150,7 @@ class Guidance:
                 steps = np.sort(np.abs(np.c_[t[:, :-1][dark], t[:, 1:][dark]] - point.t))
                 steps[:, 1] += 2 * np.diff(steps)[:, 0]  # so that the next arc starts in plain sun
                 found += steps.tolist()
-        return spans.merged(found)
+        return merge_intervals(found)
 
     def _check(self, point: Point) -> None:
         """Refuse to go on from a surface, or with no fuel."""

@@ -5,12 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from tubeway import Array, Figure, Leg, Trajectory
-from tubeway_plugins.clock import DAY_S
+from tubeway import DAY_S, Array, Figure, Leg, Trajectory, norm, unit
 from tubeway_plugins.phase_space.conics import eccentricity, semi_major_axis
 from tubeway_plugins.transfers.low_thrust import wells
 from tubeway_plugins.transfers.low_thrust.qlaw import cross
-from tubeway_plugins.vectors import norm, unit
 
 BOUND = 1.0  # Hill radii, within which a body's osculating orbit says more than its parent's
 

@@ -10,14 +10,13 @@ from itertools import islice
 import numpy as np
 from scipy.stats import qmc
 
-from tubeway import Engine, Event, Leg, Model, RotatingFrame, SolverError, Terminus, propagate
+from tubeway import Engine, Event, Leg, Model, RotatingFrame, SolverError, Terminus, norm, propagate
 from tubeway_plugins.transfers.low_thrust import wells
 from tubeway_plugins.transfers.low_thrust.arcs import CLEAR, LONGEST_COAST
 from tubeway_plugins.transfers.low_thrust.guidance import Guidance, coast
 from tubeway_plugins.transfers.low_thrust.qlaw import Conic
 from tubeway_plugins.transfers.low_thrust.sampling import merged, part_of, thinned
 from tubeway_plugins.transfers.low_thrust.steering import Point
-from tubeway_plugins.vectors import norm
 
 SPIRALS = 3  # that get through, of which the cheapest is kept
 MOST_ARCS = 100_000  # of one spiral, far more than the most revolutions that a stage takes

@@ -14,8 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from tubeway import Array, Terms
-from tubeway_plugins.vectors import norm, unit
+from tubeway import Array, Terms, norm, unit
 
 ANOMALIES = np.linspace(0, 2 * np.pi, 32, endpoint=False) + 0.05
 """The eccentric anomalies at which an orbit is sampled, clear of the apses."""

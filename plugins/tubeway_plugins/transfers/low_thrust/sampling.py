@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from tubeway import Array, Leg
-from tubeway_plugins.vectors import norm
+from tubeway import Array, Leg, norm
 
 SAMPLE = 0.2  # radians of the path or the thrust between the samples that are kept
 ROUGH = 3e-5  # the error in the size of the thrust's spline: a third of what `verify` allows

@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tubeway import (
+    DAY_S,
     Acceleration,
     Altitude,
     Body,
@@ -36,8 +37,8 @@ from tubeway import (
     Trajectory,
     standard_figures,
 )
-from tubeway_plugins.clock import DAY_S
-from tubeway_plugins.models.checks import blamed, check_dated
+from tubeway_plugins.keys import blamed
+from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.phase_space.patching import in_sequence
 from tubeway_plugins.phase_space.termini import check_place
 from tubeway_plugins.results import DELAY, delay, table_in

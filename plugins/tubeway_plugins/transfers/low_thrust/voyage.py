@@ -13,7 +13,7 @@ from math import inf, pi
 
 import numpy as np
 
-from tubeway import Array, Context, Engine, Leg, Length, SolverError, Terminus, Trajectory
+from tubeway import Array, Context, Engine, Leg, Length, SolverError, Terminus, Trajectory, norm
 from tubeway_plugins.transfers.low_thrust import wells
 from tubeway_plugins.transfers.low_thrust.captures import Capture, best_delay, captured, log
 from tubeway_plugins.transfers.low_thrust.escapes import best_node, escaped
@@ -24,7 +24,6 @@ from tubeway_plugins.transfers.low_thrust.qlaw import Conic, Goal
 from tubeway_plugins.transfers.low_thrust.sampling import thinned
 from tubeway_plugins.transfers.low_thrust.steering import Point
 from tubeway_plugins.transfers.low_thrust.trip import Trip
-from tubeway_plugins.vectors import norm
 
 SHALLOW = 0.7  # an orbit whose apoapsis is above this share of the handover's needs no spiral
 ABOVE_MOON = 1.35  # times a moon's distance: the orbit onto which its planet captures

@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from tubeway import Array, Model, Terminus
+from tubeway import Array, Model, Terminus, norm, unit
 from tubeway_plugins.transfers.low_thrust.qlaw import Goal, across_of, cross
-from tubeway_plugins.vectors import norm, unit
 
 WEAK = 0.02  # of gravity: under this thrust an escape has two revolutions left, too few for a law
 STEADY = 0.2  # of the Hill radius: within it even a polar orbit keeps its shape for some turns

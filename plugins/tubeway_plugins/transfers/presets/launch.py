@@ -4,10 +4,9 @@ from typing import ClassVar
 
 from pydantic import Field
 
-from tubeway import Array, Context, Milestone, OnOrbit, Result, Terminus
+from tubeway import Array, Context, Milestone, OnOrbit, Result, Terminus, norm
 from tubeway_plugins.results import c3_km2_s2
 from tubeway_plugins.transfers.presets.tube_transfer import NEAR_SECONDARY, TubeTransfer
-from tubeway_plugins.vectors import norm
 
 
 class Launch(TubeTransfer):

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from tubeway import (
+    DAY_S,
     Altitude,
     AtTerminus,
     Context,
@@ -23,18 +24,18 @@ from tubeway import (
     System,
     Terminus,
     Trajectory,
+    norm,
     search,
     standard_figures,
 )
-from tubeway_plugins.clock import DAY_S
-from tubeway_plugins.models.checks import blamed, check_dated
+from tubeway_plugins.keys import blamed
+from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.phase_space.conics import baselines
 from tubeway_plugins.phase_space.termini import check_place, check_slope
 from tubeway_plugins.results import DELAY, NOTICE, c3_km2_s2, columns_of, delay, table_in
 from tubeway_plugins.transfers import findings
 from tubeway_plugins.transfers.presets.one_energy import at_one_energy
 from tubeway_plugins.transfers.transfer import lasting, min_altitudes_km
-from tubeway_plugins.vectors import norm
 
 QUICKEST, LONGEST = 0.05, 200.0  # time units; a quicker flight is a straight dash
 HIGHEST = 0.6  # a terminus's radius: of the moon's distance, or of its Hill radius

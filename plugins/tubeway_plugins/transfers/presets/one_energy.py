@@ -26,10 +26,10 @@ from tubeway import (
     Terminus,
     fly,
     nodes_along,
+    norm,
     propagate,
     shoot,
 )
-from tubeway_plugins.vectors import norm
 
 ARCS = 3000  # from each terminus; with so many, a year's curves have dozens of near crossings
 NEAR = 5e-4  # on the section, in the system's lengths; the arcs' own sensitivity closes such a gap

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tubeway import (
+    DAY_S,
     Context,
     Figure,
     InputError,
@@ -30,8 +31,8 @@ from tubeway import (
     search,
     standard_figures,
 )
-from tubeway_plugins.clock import DAY_S
-from tubeway_plugins.models.checks import blamed, check_dated
+from tubeway_plugins.keys import blamed
+from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.phase_space.periodic.lookup import relatives
 from tubeway_plugins.results import DELAY, delay
 from tubeway_plugins.transfers import findings

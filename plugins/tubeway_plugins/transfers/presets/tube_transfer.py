@@ -7,6 +7,7 @@ from typing import ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from tubeway import (
+    DAY_S,
     Altitude,
     AtTerminus,
     Context,
@@ -25,8 +26,8 @@ from tubeway import (
     Trajectory,
     search,
 )
-from tubeway_plugins.clock import DAY_S
-from tubeway_plugins.models.checks import blamed, check_dated
+from tubeway_plugins.keys import blamed
+from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.phase_space.termini import check_place, check_slope
 from tubeway_plugins.results import DELAY, NOTICE, delay
 from tubeway_plugins.transfers import findings

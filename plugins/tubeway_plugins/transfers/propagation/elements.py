@@ -7,10 +7,9 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.spatial.transform import Rotation
 
-from tubeway import Angle, Array, BodyName, Epoch, InputError, Model, PositiveLength, Spec
+from tubeway import Angle, Array, BodyName, Epoch, InputError, Model, PositiveLength, Spec, norm
+from tubeway_plugins.keys import blamed
 from tubeway_plugins.models.checks import date_of, is_ephemeris
-from tubeway_plugins.models.roster import blamed
-from tubeway_plugins.vectors import norm
 
 
 class Elements(Spec):

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tubeway import (
+    DAY_S,
     Array,
     Body,
     Context,
@@ -29,13 +30,11 @@ from tubeway import (
     propagate,
     standard_figures,
 )
-from tubeway_plugins.clock import DAY_S, YEAR_S
-from tubeway_plugins.components import COMPONENTS
+from tubeway_plugins.keys import blamed
 from tubeway_plugins.models.checks import check_dated, check_outside, date_of, is_ephemeris
-from tubeway_plugins.models.roster import blamed
 from tubeway_plugins.phase_space.conics import semi_major_axis
 from tubeway_plugins.phase_space.sections import BookSection, Section
-from tubeway_plugins.results import table_in
+from tubeway_plugins.results import COMPONENTS, YEAR_S, table_in
 from tubeway_plugins.transfers.propagation.elements import Elements
 
 LONGEST = 1e5  # in the system's time units; a model with no system is bounded by its kernels

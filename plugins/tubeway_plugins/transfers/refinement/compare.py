@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from tubeway import (
+    DAY_S,
     Array,
     Context,
     Figure,
@@ -26,20 +27,19 @@ from tubeway import (
     Trajectory,
     Transition,
     fly,
+    norm,
     propagate,
     replay,
     solve,
     standard_figures,
     states_at,
 )
-from tubeway_plugins.clock import DAY_S
 from tubeway_plugins.forces.omission import Without, sizes_m_s2
 from tubeway_plugins.formats.frames import origin_of, recentered
 from tubeway_plugins.models.checks import check_dated, is_ephemeris
 from tubeway_plugins.results import columns_of, table_in
 from tubeway_plugins.transfers.refinement.pieces import Guess, listed, pieces_of
 from tubeway_plugins.transfers.refinement.refine import Refine
-from tubeway_plugins.vectors import norm
 
 BARYCENTERS = range(1, 10)  # the NAIF ids of the planets' systems
 COSTS = ("mean_m_s2", "max_m_s2", "error_km", "error_m_s", "dv_m_s")

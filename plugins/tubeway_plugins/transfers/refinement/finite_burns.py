@@ -5,11 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from tubeway import Engine, Model, Node, Table, Trajectory
-from tubeway_plugins.clock import DAY_S
+from tubeway import DAY_S, Engine, Model, Node, Table, Trajectory, norm
 from tubeway_plugins.results import columns_of, table_in
 from tubeway_plugins.transfers.powered import arcs_of, days_into
-from tubeway_plugins.vectors import norm
 
 METRICS = {"gravity_loss_m_s": "The Δv of the finite burns over that of the impulses they replace."}
 TABLES = {"finite_burns": "Each impulse that an engine replaces, its arcs, and its gravity loss."}

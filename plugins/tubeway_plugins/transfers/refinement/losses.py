@@ -6,11 +6,9 @@ from itertools import accumulate, pairwise
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from tubeway import Leg, Model, Terminus, Trajectory
-from tubeway_plugins.clock import DAY_S
+from tubeway import DAY_S, Leg, Model, Terminus, Trajectory, norm
 from tubeway_plugins.transfers.refinement.holding import Holding, OrbitPiece
 from tubeway_plugins.transfers.refinement.passes import Pass, passes
-from tubeway_plugins.vectors import norm
 
 # Of an orbit's half-width. Counterparts in the ephemeris stray by up to a tenth of it.
 STRAY = 0.25

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway import Leg
-from tubeway_plugins.vectors import norm
+from tubeway import Leg, norm
 
 
 class Pass(NamedTuple):

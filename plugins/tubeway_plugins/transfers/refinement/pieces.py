@@ -14,10 +14,10 @@ from tubeway import (
     Spec,
     Trajectory,
     check_memory,
+    norm,
     view,
 )
 from tubeway_plugins.phase_space.phases import along, phase_near
-from tubeway_plugins.vectors import norm
 
 BYTES_PER_SAMPLE = 400  # the least that correcting a long guess was seen to take
 

@@ -27,10 +27,11 @@ from tubeway import (
     evolve,
     fly,
     nodes_along,
+    norm,
     propagate,
     states_at,
+    unit,
 )
-from tubeway_plugins.vectors import norm, unit
 
 LINES, FIRST_SIZES = 8, 80  # burns of one time and direction, and their sizes before any bisection
 ARCS, BISECTIONS, GENERATIONS = 300, 10, 3  # in a round, and the rounds of each kind

@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from tubeway import Array, Leg, RotatingFrame, System
-from tubeway_plugins.vectors import norm
+from tubeway import Array, Leg, RotatingFrame, System, norm
 
 BLOCK = 20_000  # samples handled at once, which bounds the memory
 

@@ -14,13 +14,13 @@ from tubeway import (
     Trajectory,
     fly,
     nodes_along,
+    norm,
     propagate,
     shoot,
 )
 from tubeway_plugins.tubes.curves import at_rows, crossings
 from tubeway_plugins.tubes.cuts import cuts_of
 from tubeway_plugins.tubes.spatial.cuts import VERTICAL, Cut, zeros_near
-from tubeway_plugins.vectors import norm
 
 EVEN_ARCS, MOST_ARCS = 400, 6000  # on each cut
 CANDIDATES = 60  # first guesses where the cuts are not curves in a plane

@@ -28,12 +28,11 @@ from tubeway import (
     System,
     Table,
     Trajectory,
+    norm,
     standard_figures,
 )
-from tubeway_plugins.components import COMPONENTS
-from tubeway_plugins.durations import check_duration
+from tubeway_plugins.keys import blamed, check_duration
 from tubeway_plugins.models.checks import (
-    blamed,
     check_autonomous,
     check_same_model,
     check_same_system,
@@ -44,9 +43,9 @@ from tubeway_plugins.phase_space.realms import Gates
 from tubeway_plugins.phase_space.sections import Kind, Realm
 from tubeway_plugins.phase_space.series.reduction import CenterManifold
 from tubeway_plugins.phase_space.three_sphere import three_sphere
+from tubeway_plugins.results import COMPONENTS
 from tubeway_plugins.tubes.connections.intersections import Intersection, Link, intersect
 from tubeway_plugins.tubes.spatial.cuts import Cut, Slice, SpatialManifold, side_of
-from tubeway_plugins.vectors import norm
 
 UNWINDING = 12.0  # time units, about four periods, in which an arc leaves its orbit
 MIRROR_TIME = 1e-5  # time units: flights that differ by less are taken to be as long

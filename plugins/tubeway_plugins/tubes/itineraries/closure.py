@@ -6,13 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from tubeway import Array, Leg, SolverError, nodes_along
+from tubeway import Array, Leg, SolverError, nodes_along, norm
 from tubeway_plugins.phase_space.periodic.closing import as_orbit
 from tubeway_plugins.phase_space.periodic.corrector import correct
 from tubeway_plugins.phase_space.periodic.cycle import Cycle
 from tubeway_plugins.tubes.itineraries.regions import Entry
 from tubeway_plugins.tubes.itineraries.route import Route
-from tubeway_plugins.vectors import norm
 
 GUESSES, ITERATIONS = 80, 40  # of Newton's method
 NEAR, FIXED, NUDGE = 0.03, 1e-7, 1e-9  # of the entry's extent: a near return, a true one, a step

@@ -18,20 +18,20 @@ from tubeway import (
     SolverError,
     Table,
     Trajectory,
+    norm,
     propagate,
     standard_figures,
 )
-from tubeway_plugins.components import COMPONENTS
 from tubeway_plugins.phase_space.centers import sphere_at
 from tubeway_plugins.phase_space.periodic.lookup import orbit_at
 from tubeway_plugins.phase_space.realms import neck_between
 from tubeway_plugins.phase_space.sections import Kind, Realm
 from tubeway_plugins.phase_space.series.reduction import spread
+from tubeway_plugins.results import COMPONENTS
 from tubeway_plugins.tubes.curves import enclosed
 from tubeway_plugins.tubes.itineraries.route import Route
 from tubeway_plugins.tubes.itineraries.splitting import Part
 from tubeway_plugins.tubes.spatial.cuts import Cut, SpatialManifold, inward_section
-from tubeway_plugins.vectors import norm
 
 CUT_ARCS, CUT_DURATION = 1000, 20.0  # the time is ample to leave the orbit and reach x = 1 − μ
 MOST_SHOWN = 1500  # samples of each region

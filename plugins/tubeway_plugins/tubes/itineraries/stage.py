@@ -26,7 +26,7 @@ from tubeway import (
     Stage,
     Trajectory,
 )
-from tubeway_plugins.durations import check_duration
+from tubeway_plugins.keys import check_duration
 from tubeway_plugins.models.checks import check_conservative, check_planar
 from tubeway_plugins.phase_space.energy import AtEnergy
 from tubeway_plugins.phase_space.periodic.lookup import orbit_at

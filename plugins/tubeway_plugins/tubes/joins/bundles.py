@@ -18,6 +18,7 @@ from tubeway import (
     Terminus,
     Tube,
     fly,
+    norm,
     propagate,
 )
 from tubeway_plugins.phase_space.periapses import periapses
@@ -25,7 +26,6 @@ from tubeway_plugins.phase_space.sections import realm_of
 from tubeway_plugins.phase_space.series.reduction import hopf, spread_angles
 from tubeway_plugins.phase_space.three_sphere import ThreeSphere
 from tubeway_plugins.tubes.spatial.cuts import SpatialManifold
-from tubeway_plugins.vectors import norm
 
 ORBIT_ARCS, SPHERE_ARCS = 240, 2000
 ROUGH = 1e-9  # the tolerance of flights that only show where arcs part

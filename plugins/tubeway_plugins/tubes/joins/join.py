@@ -14,12 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from tubeway import Array, InputError, Leg, Model, SolverError, System, Tube
+from tubeway import Array, InputError, Leg, Model, SolverError, System, Tube, norm
 from tubeway_plugins.models.checks import check_autonomous, check_same_model, flies_alike
 from tubeway_plugins.phase_space.patching import in_sequence, polar, when_aligned
 from tubeway_plugins.tubes.joins.bundles import Bundle, Samples
 from tubeway_plugins.tubes.joins.polish import BURN, SLACK, closed, descended
-from tubeway_plugins.vectors import norm
 
 CANDIDATES, FINALISTS = 8, 2  # pairs of samples that are polished, and those polished twice more
 STIFFNESS = 30.0  # a miss in position weighs this many times the speed that covers it in a radian

@@ -17,11 +17,11 @@ from tubeway import (
     Trajectory,
     Tube,
     fly,
+    norm,
 )
 from tubeway_plugins.phase_space.conics import baselines
 from tubeway_plugins.tubes.joins.bundles import on_tube
 from tubeway_plugins.tubes.joins.join import Meeting, check_models, shared_body
-from tubeway_plugins.vectors import norm
 
 
 class TubeNetwork(Stage[Table]):

@@ -10,8 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import minimize
 
-from tubeway import Array
-from tubeway_plugins.vectors import norm
+from tubeway import Array, norm
 
 Misses = Callable[[Array], Array]
 

@@ -11,9 +11,8 @@ from math import hypot
 import numpy as np
 from scipy.optimize import newton
 
-from tubeway import Array, Event, Model, Orbit, System, propagate
+from tubeway import Array, Event, Model, Orbit, System, norm, propagate
 from tubeway_plugins.phase_space.patching import frame_rate
-from tubeway_plugins.vectors import norm
 
 
 @dataclass(frozen=True)

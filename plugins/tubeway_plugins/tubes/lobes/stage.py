@@ -8,8 +8,8 @@ import shapely
 from pydantic import Field
 
 from tubeway import Array, Context, Figure, InputError, Orbit, Result, Stage, Table
+from tubeway_plugins.keys import blamed
 from tubeway_plugins.models.checks import (
-    blamed,
     check_conservative,
     check_planar,
     check_same_model,

@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway import Array, InputError, Orbit, SolverError, propagate, states_at
+from tubeway import Array, InputError, Orbit, SolverError, norm, propagate, states_at
 from tubeway_plugins.tubes.curves import at_rows, crossings, signed_area
 from tubeway_plugins.tubes.lobes.delaunay import ApseSection
-from tubeway_plugins.vectors import norm
 
 OFFSET = 1e-7  # off the orbit, where s is 0
 OFF_SECTION = 0.0137  # of the period: a phase that is no simple fraction, and so no apse

@@ -26,14 +26,15 @@ from tubeway import (
     Spec,
     Speed,
     System,
+    norm,
     propagate,
+    unit,
 )
 from tubeway_plugins.phase_space.realms import SIDES
 from tubeway_plugins.phase_space.sections import Kind, Realm, Section
 from tubeway_plugins.phase_space.series.reduction import spread
 from tubeway_plugins.phase_space.three_sphere import ThreeSphere
 from tubeway_plugins.tubes.curves import enclosed
-from tubeway_plugins.vectors import norm, unit
 
 MESH = 6000  # vertices on the sphere
 SLICE_POINTS = 500  # a curve with fewer has its points doubled, twice at most

@@ -5,16 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from tubeway import Array, Context, Event, Figure, Result, Table, Tube, propagate, standard_figures
-from tubeway_plugins.components import COMPONENTS
+from tubeway import (
+    Array,
+    Context,
+    Event,
+    Figure,
+    Result,
+    Table,
+    Tube,
+    norm,
+    propagate,
+    standard_figures,
+)
 from tubeway_plugins.phase_space.series.reduction import hopf, spread_angles
+from tubeway_plugins.results import COMPONENTS
 from tubeway_plugins.tubes.spatial.cuts import (
     VERTICAL,
     Cut,
     SpatialManifold,
     sliceable,
 )
-from tubeway_plugins.vectors import norm
 
 BATCH = 20_000
 
