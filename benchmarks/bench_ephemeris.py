@@ -7,7 +7,7 @@ from harness import Row, timed
 from scipy.integrate import solve_ivp
 
 import tubeway
-from tubeway_plugins.models.windows import shared_windows
+from tubeway_plugins.spice.windows import shared_windows
 
 MONTH_S = 30 * 86400.0
 REAL = {

@@ -94,7 +94,7 @@ def annotations(name):
 
 def test_whatever_a_public_name_takes_or_gives_is_public_too():
     """Or else its members would be in use, but not pinned."""
-    ours = re.compile(r"(?m)^class (\w+)")
+    ours = re.compile(r"(?m)^class (\w+)\b(?!\(Protocol\))")  # public classes fulfil those
     sources = (path.read_text("utf-8") for path in Path(tubeway.__file__).parent.rglob("*.py"))
     private = {name for source in sources for name in ours.findall(source)} - set(tubeway.__all__)
     leaks = {

@@ -59,6 +59,7 @@ from .space.arrays import Array as Array
 from .space.arrays import norm as norm
 from .space.arrays import unit as unit
 from .space.bodies import Body as Body
+from .space.burns import Burn as Burn
 from .space.epochs import Epoch as Epoch
 from .space.force import Force as Force
 from .space.format import Format as Format
@@ -68,6 +69,7 @@ from .space.functions import Math as Math
 from .space.interpolation import interpolate_states as interpolate_states
 from .space.intervals import find_intervals as find_intervals
 from .space.intervals import merge_intervals as merge_intervals
+from .space.leg import Leg as Leg
 from .space.model import Model as Model
 from .space.model import Terms as Terms
 from .space.orbit import Orbit as Orbit
@@ -85,8 +87,6 @@ from .space.terminus import Ellipse as Ellipse
 from .space.terminus import JacobiOrbit as JacobiOrbit
 from .space.terminus import Terminus as Terminus
 from .space.text import file_sha256 as file_sha256
-from .space.trajectory import Burn as Burn
-from .space.trajectory import Leg as Leg
 from .space.trajectory import Trajectory as Trajectory
 from .space.trajectory_table import TrajectoryTable as TrajectoryTable
 from .space.tube import Tube as Tube

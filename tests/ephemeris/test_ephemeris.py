@@ -8,7 +8,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 from tubeway import Body, Epoch, InputError, Model, RotatingFrame, propagate
-from tubeway_plugins.models.windows import shared_windows
+from tubeway_plugins.spice.windows import shared_windows
 
 DAY, AU_KM = 86400.0, 149_597_870.7
 NRHO = np.array([1.0221, 0.0, -0.1821, 0.0, -0.1033, 0.0])

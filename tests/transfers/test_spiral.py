@@ -5,7 +5,7 @@ import pytest
 
 from tubeway import InputError, Model, SolverError, Trajectory, find_eclipses, solve
 from tubeway.engine.verify import defects
-from tubeway.space.trajectory import jump
+from tubeway.space.leg import jump
 
 TITAN = {"body": "titan", "altitude": "3000 km", "orbit": "circular"}
 CAPTURE = {"through": "L1", "acceleration": "1 mm/s2"}

@@ -33,7 +33,8 @@ from tubeway.numerics.shooting.nodes import Node, Span, nodes_along
 from tubeway.numerics.shooting.solve import Solution, shoot
 from tubeway.numerics.shooting.transcription import Limits, Transcription
 from tubeway.space.arrays import Array, norm
-from tubeway.space.trajectory import Leg, Trajectory
+from tubeway.space.leg import Leg
+from tubeway.space.trajectory import Trajectory
 
 log = logging.getLogger("tubeway.search")
 

@@ -12,8 +12,8 @@ from tubeway.numerics.flow import fly
 from tubeway.numerics.shooting.charts import Charts
 from tubeway.numerics.shooting.nodes import Node, cut
 from tubeway.space.arrays import Array, norm
+from tubeway.space.leg import Leg
 from tubeway.space.model import Model
-from tubeway.space.trajectory import Leg
 
 DENSITY = 3  # samples to a step of the integrator, among which the nodes are chosen
 SPLICE = 0.75  # of the way from a terminus out to the lever, where its own arc takes over

@@ -14,8 +14,8 @@ from tubeway.design.terminus_end import AtTerminus
 from tubeway.numerics.events import Event
 from tubeway.numerics.flow import _run
 from tubeway.space.arrays import Array, norm, unit
+from tubeway.space.leg import Leg
 from tubeway.space.model import Model, Terms
-from tubeway.space.trajectory import Leg
 
 GENES = 9  # of an arc: which end, the time, five for the end, and two for a burn at a periapsis
 VARIANT, FLYBY = 0, 7  # the genes that are choices: which end, and at which periapsis

@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from tubeway.errors import InputError
 from tubeway.numerics.flow import propagate, states_at
 from tubeway.space.arrays import Array, hermite_cubics, norm, unit
+from tubeway.space.leg import Leg
 from tubeway.space.model import Model
 from tubeway.space.orbit import Orbit
 from tubeway.space.systems import System
-from tubeway.space.trajectory import Leg, Trajectory
+from tubeway.space.trajectory import Trajectory
 from tubeway.space.tube import Tube
 
 Realm = Literal["interior", "secondary", "exterior"]

@@ -15,9 +15,10 @@ from tubeway.numerics.flow import states_at
 from tubeway.numerics.shooting.nodes import Condition, Node, surroundings
 from tubeway.space.arrays import Array, norm
 from tubeway.space.frames import RotatingFrame
+from tubeway.space.leg import Leg
 from tubeway.space.orbit import Orbit
 from tubeway.space.systems import System
-from tubeway.space.trajectory import Leg, Trajectory
+from tubeway.space.trajectory import Trajectory
 
 ON_TUBES = 0.3  # the share of an unstable orbit's samples that leave it along a tube
 KNOTS = 8  # to a radian, in the spline from the anomaly to the phase

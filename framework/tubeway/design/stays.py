@@ -16,10 +16,11 @@ from tubeway.numerics.shooting.nodes import Condition, Node, Span
 from tubeway.numerics.shooting.spans import finely
 from tubeway.space.arrays import Array, norm
 from tubeway.space.frames import RotatingFrame
+from tubeway.space.leg import Leg, as_legs
 from tubeway.space.model import Model
 from tubeway.space.orbit import Orbit
 from tubeway.space.systems import System
-from tubeway.space.trajectory import Leg, Trajectory, as_legs
+from tubeway.space.trajectory import Trajectory
 
 MARGIN = 2e-3  # of `within_km`, by which the nodes keep inside it; the path bulges less than that
 BEYOND = np.array([1, 2, 3]) / 3  # of the rest of a revolution, where the distance is checked

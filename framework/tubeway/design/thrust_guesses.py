@@ -21,8 +21,9 @@ from tubeway.numerics.shooting.conditions import TerminusBurn
 from tubeway.numerics.shooting.nodes import Node, nodes_along, surroundings
 from tubeway.numerics.shooting.transcription import is_planar
 from tubeway.space.arrays import Array, norm, unit
+from tubeway.space.leg import Leg
 from tubeway.space.propulsion import Engine
-from tubeway.space.trajectory import Leg, Trajectory
+from tubeway.space.trajectory import Trajectory
 
 ARCS = 700  # from each end, at an effort of 1; every pair of them is a candidate
 TICKS = 24  # the times in a flight at which arcs are compared

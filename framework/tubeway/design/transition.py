@@ -15,9 +15,10 @@ from tubeway.errors import InputError
 from tubeway.space.arrays import Array, norm, unit
 from tubeway.space.bodies import Body
 from tubeway.space.frames import RotatingFrame
+from tubeway.space.leg import Leg
 from tubeway.space.model import Model
 from tubeway.space.systems import System
-from tubeway.space.trajectory import Leg, Trajectory
+from tubeway.space.trajectory import Trajectory
 from tubeway.space.units import DAY_S
 
 DATES = 30  # compared within a window, where no phase decides
@@ -104,7 +105,13 @@ class Transition:
         real = model.has_dates and all(leg.model.has_dates for leg in self._legs)
         if real and abs(start_s - first.seconds[0]) < 1e-3:
             return [
-                Leg(model, leg.t, model.recentered(leg), thrust=leg.thrust) for leg in self._legs
+                Leg(
+                    model,
+                    leg.t,
+                    model.recenter(leg.model, leg.t, leg.states, imported=leg.imported),
+                    thrust=leg.thrust,
+                )
+                for leg in self._legs
             ]
         parts: list[list[tuple[Array, ...]]] = [[] for _ in self._legs]
         clocks = self._clocks(np.array([start_s]), [s.seconds for s in self._stretches])

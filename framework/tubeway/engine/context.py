@@ -3,23 +3,23 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from tubeway.engine.progress import bar
-from tubeway.engine.stage import Stage
 from tubeway.engine.workers import in_order
 from tubeway.errors import InputError
 from tubeway.space.model import Model
+from tubeway.space.spec import Spec
 from tubeway.space.systems import System
 from tubeway.space.trajectory import Trajectory
 
 A = TypeVar("A")
 B = TypeVar("B")
 _three_body = lru_cache(maxsize=256)(Model.three_body)
-ORIGINS: WeakKeyDictionary[Trajectory, Stage[Any]] = WeakKeyDictionary()
+ORIGINS: WeakKeyDictionary[Trajectory, Spec] = WeakKeyDictionary()
 """The stage that made each trajectory, for as long as the trajectory lives."""
 
 
@@ -65,8 +65,8 @@ class Context:
         """A model's name in the scenario, or else its plugin's."""
         return next((name for name, known in self._models.items() if known is model), model.use)
 
-    def origin(self, trajectory: Trajectory) -> Stage[Any] | None:
-        """The stage whose value a trajectory is, if it ran in this scenario or in a `solve`."""
+    def origin(self, trajectory: Trajectory) -> Spec | None:
+        """The `Stage` whose value a trajectory is, if it ran in this scenario or in a `solve`."""
         return ORIGINS.get(trajectory)
 
     def progress(

@@ -17,10 +17,11 @@ from tubeway.numerics.replay import pushed
 from tubeway.numerics.settings import load_integrator, using
 from tubeway.numerics.shooting.spans import finely
 from tubeway.space.arrays import Array, norm
+from tubeway.space.leg import Leg, jump
 from tubeway.space.model import Model
 from tubeway.space.orbit import Orbit
 from tubeway.space.shadows import find_eclipses
-from tubeway.space.trajectory import Leg, Trajectory, jump
+from tubeway.space.trajectory import Trajectory
 from tubeway.space.trajectory_table import TrajectoryTable
 
 SEGMENTS_PER_LEG = 200

@@ -16,9 +16,9 @@ from tubeway.numerics import settings
 from tubeway.numerics.events import Event
 from tubeway.numerics.integrator import Arcs, Flight
 from tubeway.space.arrays import Array
+from tubeway.space.leg import Leg
 from tubeway.space.model import Model
 from tubeway.space.orbit import Orbit
-from tubeway.space.trajectory import Leg
 
 MAX_STEPS = 5_000_000
 

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from tubeway.errors import SolverError
 from tubeway.numerics.flow import fly, states_at
 from tubeway.space.arrays import Array, norm
+from tubeway.space.leg import Leg
 from tubeway.space.propulsion import thrust_scales
-from tubeway.space.trajectory import Leg
 
 TOLERANCE = 1e-11  # far below the error of the spline, whose kinks a tighter one would crawl over
 

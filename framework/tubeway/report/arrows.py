@@ -7,7 +7,7 @@ import numpy as np
 from tubeway.report.figure import joined
 from tubeway.report.viewpoint import Viewpoint
 from tubeway.space.arrays import Array, norm, unit
-from tubeway.space.trajectory import Leg
+from tubeway.space.leg import Leg
 
 SPACING = 0.045  # of the path's extent, between two arrows along an arc
 LENGTH = 0.07  # of that extent; near the scene's centre an arrow is shorter, for a zoomed view

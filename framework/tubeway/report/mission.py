@@ -20,9 +20,10 @@ from tubeway.report.viewpoint import drawable
 from tubeway.report.visits import Surroundings
 from tubeway.space.arrays import Array, norm
 from tubeway.space.epochs import Epoch
+from tubeway.space.leg import Leg
 from tubeway.space.orbit import Orbit
 from tubeway.space.terminus import Terminus
-from tubeway.space.trajectory import Leg, Trajectory
+from tubeway.space.trajectory import Trajectory
 from tubeway.space.units import DAY_S
 
 MOST_SHADOW_SAMPLES = 300_000  # whose eclipses take a few seconds: more is left to `visibility`

@@ -13,10 +13,11 @@ from tubeway.report.measures import burns_of, units_of
 from tubeway.report.theme import ROLES
 from tubeway.report.viewpoint import MOST_DRAWN, Viewpoint, drawable, sample_times
 from tubeway.space.arrays import Array, norm
+from tubeway.space.leg import Leg
 from tubeway.space.model import Model
 from tubeway.space.orbit import Orbit
 from tubeway.space.systems import POINTS, System
-from tubeway.space.trajectory import Leg, Trajectory
+from tubeway.space.trajectory import Trajectory
 from tubeway.space.tube import Tube
 from tubeway.space.units import DAY_S
 

@@ -13,9 +13,10 @@ from tubeway.report.viewpoint import Viewpoint, drawable, sample_times
 from tubeway.report.visits import NEAR, Surroundings, Visit, seen_from, title_of
 from tubeway.space.arrays import Array, norm
 from tubeway.space.frames import RotatingFrame
+from tubeway.space.leg import Leg
 from tubeway.space.orbit import Orbit
 from tubeway.space.systems import System
-from tubeway.space.trajectory import Leg, Trajectory
+from tubeway.space.trajectory import Trajectory
 from tubeway.space.tube import Tube
 
 

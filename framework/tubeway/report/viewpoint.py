@@ -10,10 +10,10 @@ from tubeway.report.measures import Units, units_of
 from tubeway.space.arrays import Array, norm
 from tubeway.space.bodies import BODIES, Body
 from tubeway.space.frames import RotatingFrame
+from tubeway.space.leg import Leg
 from tubeway.space.model import Model
 from tubeway.space.spec import plain
 from tubeway.space.systems import POINTS, System
-from tubeway.space.trajectory import Leg
 
 SAMPLES = 20_000
 MOST_DRAWN = 400_000  # samples, of which a figure keeps 30,000

@@ -7,8 +7,9 @@ import numpy as np
 
 from tubeway.report.viewpoint import Viewpoint
 from tubeway.space.arrays import Array, norm
+from tubeway.space.leg import Leg
 from tubeway.space.systems import PAIRS, System
-from tubeway.space.trajectory import Leg, Trajectory
+from tubeway.space.trajectory import Trajectory
 
 NEAR = 3.0
 """The distance from a secondary, in Hill radii, within which a path visits it."""

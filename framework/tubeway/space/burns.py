@@ -1,22 +1,35 @@
 """A trajectory's burns as an operator needs them: when, which way, and what for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from tubeway.space.arrays import Array, norm, unit
 from tubeway.space.epochs import Epoch
+from tubeway.space.leg import Leg, jump
 from tubeway.space.model import Model
 from tubeway.space.terminus import Terminus
-from tubeway.space.trajectory import Burn, Leg, Trajectory, jump
 from tubeway.space.units import DAY_S
 from tubeway.space.values import Table
 
 NEAR = 2.0  # times the periapsis, within which a burn is at the periapsis
 FAR = 10.0  # times the burn's distance, beyond which an apoapsis is away from the body
 DEEP = 0.5  # of the Hill radius, beyond which a conic about the body means little
+
+
+@dataclass(frozen=True)
+class Burn:
+    """An impulse of a"""
+
+    kind: Literal["start", "midcourse", "end"]
+    """Whether it leaves the first terminus's orbit, enters the last one's, or is any other."""
+    days: float
+    """The time since the trajectory's start."""
+    dv_m_s: float
+    """The size."""
 
 
 class Impulse(NamedTuple):
@@ -30,21 +43,24 @@ class Impulse(NamedTuple):
     change: Array
 
 
-def burn_table(trajectory: Trajectory) -> Table:
+def burn_table(
+    burns: Sequence[Burn], legs: Sequence[Leg], start: Terminus | None, end: Terminus | None
+) -> Table:
     """A row for each burn. A system that has only a μ has `time` and `dv`, in its own units."""
-    burns, impulses = trajectory.burns, list(_impulses(trajectory))
-    bare = trajectory.system is not None and not trajectory.system.dimensional
+    impulses, system = list(_impulses(burns, legs, start, end)), legs[-1].system
+    days = float(legs[-1].seconds[-1] - legs[0].seconds[0]) / DAY_S
+    bare = system is not None and not system.dimensional
     time, speed, per_day, per_km_s = ("time", "", DAY_S, 1) if bare else ("days", "_m_s", 1, 1e3)
     columns = {
         "kind": np.array([burn.kind for burn in burns], str),
         time: np.array([burn.days * per_day for burn in burns]),
         f"dv{speed}": np.array([burn.dv_m_s for burn in burns]) * (per_km_s / 1e3),
     }
-    if start := trajectory.legs[0].model.date(float(trajectory.legs[0].t[0])):
-        dates = [Epoch(start.seconds + burn.days * DAY_S) for burn in burns]
+    if epoch := legs[0].model.date(float(legs[0].t[0])):
+        dates = [Epoch(epoch.seconds + burn.days * DAY_S) for burn in burns]
         columns["date"] = np.array([date._civil() for date in dates], str)
         columns["t_tdb_s"] = np.array([date.seconds for date in dates])
-    roles = [_role(*pair, trajectory.days) for pair in zip(burns, impulses, strict=True)]
+    roles = [_role(*pair, days) for pair in zip(burns, impulses, strict=True)]
     columns |= {"role": np.array(roles, str), "body": np.array([i.body for i in impulses], str)}
 
     changes = per_km_s * np.reshape([i.change for i in impulses], (-1, 3))
@@ -56,13 +72,15 @@ def burn_table(trajectory: Trajectory) -> Table:
     return Table(columns | {f"dv_{axis}{speed}": part + 0.0 for axis, part in parts})
 
 
-def _impulses(trajectory: Trajectory) -> Iterator[Impulse]:
-    start_s, joins = trajectory.legs[0].seconds[0], pairwise(trajectory.legs)
-    for burn in trajectory.burns:
-        if burn.kind == "start" and trajectory.start:
-            yield _at_terminus(trajectory.start, trajectory.legs[0], 0, burn)
-        elif burn.kind == "end" and trajectory.end:
-            yield _at_terminus(trajectory.end, trajectory.legs[-1], -1, burn)
+def _impulses(
+    burns: Sequence[Burn], legs: Sequence[Leg], start: Terminus | None, end: Terminus | None
+) -> Iterator[Impulse]:
+    start_s, joins = legs[0].seconds[0], pairwise(legs)
+    for burn in burns:
+        if burn.kind == "start" and start:
+            yield _at_terminus(start, legs[0], 0, burn)
+        elif burn.kind == "end" and end:
+            yield _at_terminus(end, legs[-1], -1, burn)
         else:  # the next join at that time and of that size, since some joins have no burn
             leg, change = next(
                 (before, change)

@@ -1,15 +1,10 @@
 """The libration points of a steady model, followed from the CR3BP's as its further forces grow."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from tubeway.errors import SolverError
 from tubeway.space.arrays import Array, norm
-from tubeway.space.trials import accelerations
-
-if TYPE_CHECKING:
-    from tubeway.space.model import Model
+from tubeway.space.trials import Dynamics, accelerations
 
 LEAP = 0.15  # of its distance from the nearer body: a point that moves more may be another point
 FINEST = 1e-9  # of the forces: about a light secondary, even a faint one sweeps L3 to L5 away
@@ -23,7 +18,7 @@ class Equilibria:
     along a circle, which Newton's method could not follow in x and y.
     """
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: Dynamics) -> None:
         assert model.system
         self.model, self.system, self.plain = model, model.system, model.three_body(model.system)
         self.found: dict[str, tuple[Array, float]] = {}

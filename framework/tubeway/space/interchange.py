@@ -2,8 +2,9 @@
 
 import re
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,6 @@ from tubeway.errors import InputError, TubewayError, did_you_mean
 from tubeway.space.arrays import Array
 from tubeway.space.epochs import J2000_JD, Epoch
 from tubeway.space.units import DAY_S
-
-if TYPE_CHECKING:
-    from tubeway.space.trajectory import Trajectory
-    from tubeway.space.values import Table
 
 UNITS = {  # by the last words of a column's name. The first that fits counts
     "per_unit_m_s": None,  # each row of such a column has a unit of its own
@@ -44,67 +41,59 @@ def unit_of(name: str) -> str | None:
     return next((unit for end, unit in UNITS.items() if words.endswith(f"_{end}")), seconds)
 
 
-def qtable(table: "Table") -> Any:
-    """The `astropy.table.QTable` of a table."""
+def qtable(table: Mapping[str, Array], notes: dict[str, Any]) -> Any:
+    """The `astropy.table.QTable` of a table's columns and notes."""
     from astropy import units
     from astropy.table import QTable
 
     columns: dict[str, Any] = {}
-    for name, column in table.columns.items():
+    for name, column in table.items():
         if (seconds := _dates(name, column)) is not None:
             columns[name] = _civil_times(seconds)
         elif column.dtype.kind in "iuf" and (unit := unit_of(name)):
             columns[name] = column * units.Unit(unit)
         else:
             columns[name] = column
-    return QTable(columns, meta=_notes(table))
+    return QTable(columns, meta=notes)
 
 
-def data_frame(table: "Table") -> Any:
-    """The `pandas.DataFrame` of a table."""
+def data_frame(table: Mapping[str, Array], notes: dict[str, Any]) -> Any:
+    """The `pandas.DataFrame` of a table's columns and notes."""
     try:
         import pandas
     except ImportError:
         raise TubewayError("pandas is not installed. Get it with `pip install pandas`.") from None
 
     columns: dict[str, Any] = {}
-    for name, column in table.columns.items():
+    for name, column in table.items():
         if (seconds := _dates(name, column)) is not None:
             columns[name] = pandas.Series(_utc(seconds)).dt.tz_localize("UTC")
         else:
             columns[name] = column if column.ndim == 1 else list(column)
     frame = pandas.DataFrame(columns)
-    numeric = (name for name, column in table.columns.items() if column.dtype.kind in "iuf")
-    frame.attrs = _notes(table) | {"units": {n: unit for n in numeric if (unit := unit_of(n))}}
+    numeric = (name for name, column in table.items() if column.dtype.kind in "iuf")
+    frame.attrs = notes | {"units": {n: unit for n in numeric if (unit := unit_of(n))}}
     return frame
 
 
-def sky_coordinates(trajectory: "Trajectory", frame: str | None) -> Any:
-    """The `astropy.coordinates.SkyCoord` of every sample of a trajectory."""
-    from astropy import units
-    from astropy.coordinates import CartesianDifferential, CartesianRepresentation, SkyCoord
-
-    legs = trajectory.legs
-    if not all(leg.model.has_dates for leg in legs):
-        raise InputError(
-            "The trajectory is not in the real solar system, so it has no place on the sky. "
-            "Refine it into the ephemeris first."
-        )
+def sky_frame(frame: str | None, centers: set[str]) -> str:
+    """One of `ORIGINS`: the given frame, or by default the one that suits these central bodies."""
     if frame is None:
-        centers = {next(iter(leg.model.masses)) for leg in legs}
-        frame = "gcrs" if centers <= {"earth", "moon"} else "icrs"
+        return "gcrs" if centers <= {"earth", "moon"} else "icrs"
     if (frame := str(frame).lower()) not in ORIGINS:
         hint = f"{did_you_mean(frame, ORIGINS)} Astropy's `transform_to` gives any other."
         raise InputError(f"There is no frame '{frame}' here. {hint}", "frame")
-    states = np.concatenate([leg.model.states_about(leg, ORIGINS[frame]) for leg in legs]).T
-    velocity = CartesianDifferential(states[3:] * (units.km / units.s))
-    position = CartesianRepresentation(states[:3] * units.km, differentials=velocity)
-    return SkyCoord(position, frame=frame, obstime=_times(np.concatenate([g.t for g in legs])))
+    return frame
 
 
-def _notes(table: "Table") -> dict[str, Any]:
-    system = {"system": table.system.name, "mu": table.system.mu} if table.system else {}
-    return system | table.notes
+def sky_coordinates(seconds: Array, states: Array, frame: str) -> Any:
+    """The `astropy.coordinates.SkyCoord` of states in km and km/s about the frame's origin."""
+    from astropy import units
+    from astropy.coordinates import CartesianDifferential, CartesianRepresentation, SkyCoord
+
+    velocity = CartesianDifferential(states.T[3:] * (units.km / units.s))
+    position = CartesianRepresentation(states.T[:3] * units.km, differentials=velocity)
+    return SkyCoord(position, frame=frame, obstime=_times(seconds))
 
 
 def _dates(name: str, column: Array) -> Array | None:

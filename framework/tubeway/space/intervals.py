@@ -14,7 +14,8 @@ import numpy as np
 
 from tubeway.errors import SolverError
 from tubeway.space.arrays import Array
-from tubeway.space.trajectory import Leg, Trajectory
+from tubeway.space.leg import Leg
+from tubeway.space.trajectory import Trajectory
 
 SHORTEST_S = 1e-3  # no step is halved below this, so only an interval that is shorter can be missed
 BRACKET_S = 0.5  # within this a margin is so straight that the secant gives its root to 0.1 ms

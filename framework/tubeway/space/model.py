@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,9 +20,6 @@ from tubeway.space.systems import System
 from tubeway.space.traits import Traits, is_tabulated
 from tubeway.space.trials import is_inertial
 from tubeway.space.units import DAY_S
-
-if TYPE_CHECKING:
-    from tubeway.space.trajectory import Leg
 
 Terms: TypeAlias = Sequence[Any] | Array
 """Numbers, arrays or symbolic expressions, whichever the integrator passes."""
@@ -127,15 +124,19 @@ class Model(Spec, Traits):
         """A copy whose unset phases put each body at an inertial angle from its parent at t = 0."""
         return self
 
-    def recentered(self, leg: "Leg") -> Array:
-        """The states of a leg about this model's origin, where both models have dates."""
-        return self.from_model(leg.model, leg.t, leg.states)[1]
+    def recenter(self, other: "Model", t: Array, states: Array, *, imported: bool = False) -> Array:
+        """Another model's states about this one's origin, where both models have dates.
 
-    def states_about(self, leg: "Leg", naif: int) -> Array:
-        """One of its legs in inertial km and km/s, about the body that has this NAIF id."""
+        `imported` is that of their `Leg`: a file about a planet is about the planet's centre, even
+        in a model that otherwise takes the planet for its barycentre with its moons.
+        """
+        return self.from_model(other, t, states)[1]
+
+    def states_about(self, naif: int, t: Array, states: Array, *, imported: bool = False) -> Array:
+        """Its states in inertial km and km/s, about the body or barycentre with this NAIF id."""
         for body in self.masses.values():
             if body.naif == naif:
-                return self.relative(body.name, leg.t, leg.states)
+                return self.relative(body.name, t, states)
         raise InputError(
             f"The model '{self.use}' cannot place the origin with the NAIF id {naif}. "
             "Refine the trajectory into the ephemeris first."

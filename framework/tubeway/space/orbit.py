@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tubeway.space.arrays import Array, extremes
+from tubeway.space.leg import Leg
 from tubeway.space.model import Model
 from tubeway.space.systems import System
-from tubeway.space.trajectory import Leg
 from tubeway.space.values import Value
 
 

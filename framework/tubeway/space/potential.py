@@ -1,15 +1,11 @@
 """The potential of the forces that a model adds to the CR3BP, as the work that they do."""
 
 from functools import cache, cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tubeway.space.arrays import Array, norm, unit
-from tubeway.space.trials import ROUNDING, accelerations, trial_states
-
-if TYPE_CHECKING:
-    from tubeway.space.model import Model
+from tubeway.space.trials import ROUNDING, Dynamics, accelerations, trial_states
 
 # Gauss's nodes on a path's two parts. The least are enough for 1e-12 of J2's potential, but the
 # steep part needs more where it skims a gravity field of high degree.
@@ -26,7 +22,7 @@ class Potential:
     up the z axis or, for a force that does not fade there, at z = 1.
     """
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: Dynamics) -> None:
         assert model.system
         self.model, self.plain = model, model.three_body(model.system)
         self.bodies = np.outer(np.array([0, 1]) - model.system.mu, [1, 0, 0])

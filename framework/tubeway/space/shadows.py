@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from tubeway.errors import InputError
 from tubeway.space.arrays import Array, norm
 from tubeway.space.intervals import find_intervals
+from tubeway.space.leg import Leg
 from tubeway.space.model import Model
-from tubeway.space.trajectory import Leg, Trajectory
+from tubeway.space.trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """What a model can do, found by trying its five methods at a few states and times."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from tubeway.space.potential import Potential
 from tubeway.space.trials import (
     LATER,
     ROUNDING,
+    Dynamics,
     accelerations,
     instants,
     is_inertial,
@@ -20,9 +21,6 @@ from tubeway.space.trials import (
     time_unit,
     trial_states,
 )
-
-if TYPE_CHECKING:
-    from tubeway.space.model import Model
 
 T = TypeVar("T")
 
@@ -125,14 +123,14 @@ class Traits:
         return Equilibria(self)
 
 
-def is_tabulated(model: "Model") -> bool:
+def is_tabulated(model: Dynamics) -> bool:
     """Whether the bodies' paths come from tables that change with time, as a kernel's do."""
     t = model.start_time
     places = [np.array([*model.body_states(t, p, NUMERIC).values()]) for _, p in instants(model)]
     return any(not np.array_equal(place, places[0]) for place in places)
 
 
-def is_rotating(model: "Model") -> bool:
+def is_rotating(model: Dynamics) -> bool:
     """Whether the system's two bodies rest at x = −μ and x = 1 − μ."""
     if not (system := model.system):
         return False
@@ -145,14 +143,14 @@ def is_rotating(model: "Model") -> bool:
     return True
 
 
-def is_autonomous(model: "Model") -> bool:
+def is_autonomous(model: Dynamics) -> bool:
     """Whether the accelerations are the same at every time."""
     states = trial_states(model)
     first, *later = (accelerations(model, t, states, p) for t, p in instants(model))
     return all(same(other, first) for other in later)
 
 
-def is_cr3bp(model: "Model") -> bool:
+def is_cr3bp(model: Dynamics) -> bool:
     """Whether the bodies, the units and the accelerations are those of the system's CR3BP."""
     system = model.system
     if system and model == (plain := model.three_body(system)):
@@ -166,7 +164,7 @@ def is_cr3bp(model: "Model") -> bool:
     return all(same(accelerations(model, t, states, p), wanted) for t, p in instants(model))
 
 
-def period_of(model: "Model") -> float | None:
+def period_of(model: Dynamics) -> float | None:
     """The least time after which the accelerations repeat, within a thousand revolutions.
 
     Each dip in their distance from those at the start is a candidate. It is sharpened by

@@ -1,17 +1,18 @@
-"""Legs, and the trajectory that they make with the burns between them."""
+"""A trajectory: legs in order, with the burns between them."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from tubeway.errors import InputError
-from tubeway.space.arrays import Array, extremes, norm
-from tubeway.space.interpolation import interpolate_states
+from tubeway.space.arrays import norm
+from tubeway.space.burns import Burn, burn_table
+from tubeway.space.interchange import ORIGINS, sky_coordinates, sky_frame
+from tubeway.space.leg import Leg, as_legs, jump, without_unset
 from tubeway.space.model import Model
 from tubeway.space.propulsion import Engine
 from tubeway.space.systems import System
@@ -20,83 +21,6 @@ from tubeway.space.units import DAY_S
 from tubeway.space.values import Table, Value
 
 LEAST_BURN_M_S = 1e-6  # a smaller jump is rounding
-
-
-@dataclass(frozen=True, eq=False)
-class Leg(Value):
-    """An arc with no impulse, sampled in forward time, in its model's frame and units."""
-
-    model: Model
-    """The model."""
-    t: Array
-    """The n times of the samples, ascending."""
-    states: Array
-    """The n × 6 states."""
-    _: KW_ONLY
-    thrust: Array | None = None
-    """The n × 3 accelerations of an engine, in m/s² on the model's axes."""
-    mass_kg: Array | None = None
-    """The n masses of the spacecraft, on the coasts too of a trajectory that has an engine."""
-    imported: bool = False
-    """Whether it was read from a file, so that its model places the bodies but did not fly it."""
-
-    tag = "leg/1"
-
-    def pack(self) -> dict[str, Any]:
-        return _without_none(super().pack(), "mass_kg")
-
-    @property
-    def system(self) -> System | None:
-        return self.model.system
-
-    @cached_property
-    def seconds(self) -> Array:
-        """The times of the samples, in seconds."""
-        return self.model.seconds(self.t)
-
-    def interpolate(self, t: ArrayLike) -> Array:
-        """Cubic Hermite states between the samples. `tubeway.states_at` is exact.
-
-        A leg from a file goes by `interpolate_states`. It refuses a time that is further outside
-        the leg than the samples' mean spacing.
-        """
-        if len(self.t) == 1:
-            return np.broadcast_to(self.states[0], (*np.shape(t), 6)).copy()
-        t, (first, last) = np.asarray(t, float), self.t[[0, -1]]
-        spacing = (last - first) / (len(self.t) - 1)
-        if (outside := t[(t < first - spacing) | (t > last + spacing)]).size:
-            raise InputError(
-                f"t = {outside[0]:.9g} is outside the leg, which runs from {first:.9g} to "
-                f"{last:.9g}. Give times within it, or propagate from its end."
-            )
-        if self.imported:
-            return interpolate_states(self.t, self.states, t)
-        return np.concatenate([self._spline(t), self._spline(t, 1)], axis=-1)
-
-    @cached_property
-    def _spline(self) -> Any:
-        from scipy.interpolate import CubicHermiteSpline
-
-        return CubicHermiteSpline(self.t, self.states[:, :3], self.states[:, 3:])
-
-    def distances_km(self, body: str) -> tuple[float, float]:
-        """The least and the greatest distance from a body's centre."""
-        seen = self.model.relative(body, self.t, self.states)[:, None]
-        r, v = seen[..., :3], seen[..., 3:]
-        (least,), (most,) = extremes(self.seconds, np.vecdot(r, r), 2 * np.vecdot(r, v))
-        return float(np.sqrt(max(least, 0.0))), float(np.sqrt(most))
-
-
-@dataclass(frozen=True)
-class Burn:
-    """An impulse of a trajectory."""
-
-    kind: Literal["start", "midcourse", "end"]
-    """Whether it leaves the first terminus's orbit, enters the last one's, or is any other."""
-    days: float
-    """The time since the trajectory's start."""
-    dv_m_s: float
-    """The size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +58,7 @@ class Trajectory(Value):
             raise InputError("A trajectory needs at least one leg.")
 
     def pack(self) -> dict[str, Any]:
-        return _without_none(super().pack(), "engine")
+        return without_unset(super().pack(), "engine")
 
     @property
     def model(self) -> Model:
@@ -168,9 +92,7 @@ class Trajectory(Value):
 
     def burn_table(self) -> Table:
         """Each burn's date, role and body, and its vector on inertial and on VNB axes."""
-        from tubeway.space.burns import burn_table
-
-        return burn_table(self)
+        return burn_table(self.burns, self.legs, self.start, self.end)
 
     def to_astropy(self, frame: Literal["gcrs", "icrs"] | None = None) -> Any:
         """An `astropy.coordinates.SkyCoord` of every sample, with its velocity and its `obstime`.
@@ -178,9 +100,17 @@ class Trajectory(Value):
         It needs the ephemeris. By default the frame is the geocentric GCRS if the model's centre is
         the Earth or the Moon, and otherwise the barycentric ICRS. The states are geometric.
         """
-        from tubeway.space.interchange import sky_coordinates
-
-        return sky_coordinates(self, frame)
+        if not all(leg.model.has_dates for leg in self.legs):
+            raise InputError(
+                "The trajectory is not in the real solar system, so it has no place on the sky. "
+                "Refine it into the ephemeris first."
+            )
+        name = sky_frame(frame, centers={next(iter(leg.model.masses)) for leg in self.legs})
+        states = [
+            leg.model.states_about(ORIGINS[name], leg.t, leg.states, imported=leg.imported)
+            for leg in self.legs
+        ]
+        return sky_coordinates(np.hstack([leg.t for leg in self.legs]), np.vstack(states), name)
 
     @property
     def start_m_s(self) -> float:
@@ -231,31 +161,3 @@ class Trajectory(Value):
             if date := self.legs[k].model.date(float(self.legs[k].t[k])):
                 found[name] = date._civil()
         return found
-
-
-def _without_none(parts: dict[str, Any], key: str) -> dict[str, Any]:
-    """The parts less an unset key, so that a value with no engine is stored as 1.0.0 stored it."""
-    return {name: part for name, part in parts.items() if name != key or part is not None}
-
-
-def as_legs(given: Leg | Iterable[Leg]) -> tuple[Leg, ...]:
-    """One leg or several, as a tuple."""
-    legs = tuple(given) if isinstance(given, Iterable) else (given,)
-    for leg in legs:
-        if not isinstance(leg, Leg):
-            words = "`fly` makes them, and an orbit's is its `path`."
-            raise InputError(f"Give Legs, not a {type(leg).__name__}. {words}", "legs")
-    return legs
-
-
-def jump(before: Leg, after: Leg) -> Array:
-    """The change of state where two legs meet, in inertial km and km/s.
-
-    Between two models it is taken relative to the nearest body that they share.
-    """
-    shared = [name for name in before.model.masses if name in after.model.masses]
-    if not shared:
-        raise InputError("Two legs cannot meet, because their models share no body.")
-    seen = {name: before.model.relative(name, before.t[-1], before.states[-1]) for name in shared}
-    body = min(shared, key=lambda name: float(norm(seen[name][:3])))
-    return after.model.relative(body, after.t[0], after.states[0]) - seen[body]

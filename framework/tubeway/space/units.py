@@ -9,16 +9,12 @@ import unicodedata
 from dataclasses import dataclass, field
 from functools import cache
 from numbers import Real
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Protocol, Self
 
 from pydantic import AfterValidator
 from pydantic_core import core_schema
 
 from tubeway.errors import InputError
-
-if TYPE_CHECKING:
-    from tubeway.space.model import Model
-    from tubeway.space.systems import System
 
 DAY_S = 86400.0
 """The day, in seconds."""
@@ -38,6 +34,16 @@ _SPELLINGS = {
     "kg": "",
 }
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in [unit, *words.split()]}
+
+
+class Scales(Protocol):
+    """The units of length and time, which both a `Model` and a `System` have."""
+
+    @property
+    def length_km(self) -> float: ...
+
+    @property
+    def time_s(self) -> float: ...
 
 
 @cache
@@ -72,7 +78,7 @@ class Quantity:
         if isinstance(self.value, str) or hasattr(self.value, "unit"):
             vars(self).update(vars(self.parse(self.value)))
 
-    def of(self, scales: "Model | System") -> float:
+    def of(self, scales: Scales) -> float:
         """The number in the units of a model or a system."""
         system: Any = getattr(scales, "system", scales)
         if self.value == 0 or self._powers == (0, 0):
@@ -88,7 +94,7 @@ class Quantity:
             raise InputError(f'{self} needs a unit, such as "{self.example}", or a system.')
         return self.value * (self._size(system) / self._size(scales))
 
-    def _size(self, scales: "Model | System") -> float:
+    def _size(self, scales: Scales) -> float:
         return scales.length_km ** self._powers[0] * scales.time_s ** self._powers[1]
 
     def __str__(self) -> str:

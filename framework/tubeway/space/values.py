@@ -8,6 +8,7 @@ import numpy as np
 
 from tubeway.errors import InputError, did_you_mean
 from tubeway.space.arrays import Array
+from tubeway.space.interchange import data_frame, qtable
 from tubeway.space.reference import Referable
 from tubeway.space.systems import System
 
@@ -96,15 +97,15 @@ class Table(Value):
 
     def to_astropy(self) -> Any:
         """An `astropy.table.QTable`. Each column has the unit in its name, and dates are times."""
-        from tubeway.space.interchange import qtable
-
-        return qtable(self)
+        return qtable(self.columns, self._all_notes())
 
     def to_pandas(self) -> Any:
         """A `pandas.DataFrame`, with dates in UTC and the units in `attrs`. It needs pandas."""
-        from tubeway.space.interchange import data_frame
+        return data_frame(self.columns, self._all_notes())
 
-        return data_frame(self)
+    def _all_notes(self) -> dict[str, Any]:
+        system = {"system": self.system.name, "mu": self.system.mu} if self.system else {}
+        return system | self.notes
 
     def measure(self, system: System | None) -> dict[str, Any]:
         return {"rows": len(self)}

@@ -18,8 +18,7 @@ from tubeway_plugins.forces.orientation import Axes
 from tubeway_plugins.forces.terms import dot, offset, squared
 from tubeway_plugins.integrators.tracing import Tracer
 from tubeway_plugins.keys import blamed
-from tubeway_plugins.models import roster
-from tubeway_plugins.models.roster import NameOrId
+from tubeway_plugins.spice.bodies import NameOrId, shape_id
 from tubeway_plugins.spice.catalog import FOLDER
 from tubeway_plugins.spice.files import stamp
 from tubeway_plugins.spice.kernels import Kernels
@@ -88,7 +87,7 @@ class GravityField(Force):
         )
         if self.file:
             _check_owner(field, body, path)
-            j2 = model.spice.constants.get(f"BODY{roster.shape_id(body)}_J2", [math.inf])[0]
+            j2 = model.spice.constants.get(f"BODY{shape_id(body)}_J2", [math.inf])[0]
             if abs(field.j2 / math.sqrt(5) - j2) < 0.05 * j2 < math.inf:
                 raise InputError(
                     f"'{path}': the coefficients look unnormalised, since that of degree 2 and "
@@ -100,7 +99,7 @@ class GravityField(Force):
 
 def oblateness(body: Body, kernels: Kernels, key: str, remedy: str) -> tuple[float, float]:
     """A body's J2 in the kernels, and the radius in km that it refers to."""
-    name = f"BODY{roster.shape_id(body)}_J2"
+    name = f"BODY{shape_id(body)}_J2"
     if name not in kernels.constants:
         raise InputError(f"No kernel gives the J2 of {body.name}. {remedy}", key)
     return kernels.constants[name][0], reference_radius_km(body, kernels, key)
@@ -108,7 +107,7 @@ def oblateness(body: Body, kernels: Kernels, key: str, remedy: str) -> tuple[flo
 
 def reference_radius_km(body: Body, kernels: Kernels, key: str) -> float:
     """The radius that a body's J2 refers to."""
-    name = f"BODY{roster.shape_id(body)}_J2_RADIUS"
+    name = f"BODY{shape_id(body)}_J2_RADIUS"
     if not (radius_km := kernels.constants.get(name, [body.radius_km])[0]):
         raise InputError(f"No kernel gives the radius of {body.name}. Add one.", key)
     return radius_km

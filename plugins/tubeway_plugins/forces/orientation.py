@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from tubeway import DAY_S, Array, Body, InputError, Terms
-from tubeway_plugins.forces.terms import offset, squared
-from tubeway_plugins.models import roster
-from tubeway_plugins.models.windows import Windows, polynomials
+from tubeway_plugins.forces.terms import offset, polynomials, squared
 from tubeway_plugins.spice import earth, files
+from tubeway_plugins.spice.bodies import shape_id
 from tubeway_plugins.spice.kernels import Kernels
+from tubeway_plugins.spice.windows import Windows
 
 EARTH, MOON = 399, 301
 PRINCIPAL = range(31000, 31100)  # the ids under which NAIF's binary kernels give the Moon's axes
@@ -77,7 +77,7 @@ class Tabulated(Axes):
     """A body of the ephemeris: an even spin, about axes that are polynomials in time."""
 
     def __init__(self, kernels: Kernels, body: Body) -> None:
-        self.windows = _shared_windows(kernels, roster.shape_id(body))
+        self.windows = _shared_windows(kernels, shape_id(body))
 
     def parameters(self, t: float) -> Array:
         return np.concatenate([[self.windows.rate], self.windows.parameters(t)])

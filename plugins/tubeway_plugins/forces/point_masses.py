@@ -7,6 +7,11 @@ from tubeway import Force, Model, Terms
 from tubeway_plugins.forces.terms import offset, squared
 
 
+def gm_of(model: Model, body: str) -> float:
+    """A body's GM in the model's units."""
+    return model.masses[body].gm * model.time_s**2 / model.length_km**3
+
+
 class CentralBody(Force):
     """The pull of the body at the origin."""
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from tubeway import Force, InputError, Model, Terms
+from tubeway_plugins.forces.point_masses import gm_of
 from tubeway_plugins.forces.terms import dot, offset, squared
-from tubeway_plugins.models.forced import gm_of
 
 LIGHT_M_S = 299_792_458.0
 

@@ -7,10 +7,10 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from tubeway import BodyName, Force, InputError, Model, Terms
+from tubeway_plugins.forces.point_masses import gm_of
 from tubeway_plugins.forces.relativity import LIGHT_M_S
 from tubeway_plugins.forces.terms import offset, squared, switch
 from tubeway_plugins.keys import blamed
-from tubeway_plugins.models.forced import gm_of
 
 SUNLIGHT_N = 3.828e26 / (4 * math.pi * LIGHT_M_S)  # the IAU's luminosity over 4πc
 WIDEST = 1 - 1e-9  # the sine of a disc's radius, at the surface and below

@@ -1,4 +1,4 @@
-"""Vectors whose components are numbers, arrays or symbols, and a switch between two values."""
+"""Arithmetic on the terms of an equation, which may be numbers, arrays or symbols."""
 
 from collections.abc import Iterable
 from functools import reduce
@@ -9,6 +9,7 @@ import numpy as np
 
 from tubeway import Array, Terms
 from tubeway_plugins.integrators.tracing import Tracer
+from tubeway_plugins.spice.windows import TERMS
 
 
 def total(terms: Iterable[Any]) -> Any:
@@ -45,3 +46,20 @@ def switch(m: Any, edge: Any, above: Any, below: Any) -> Any:
     if isinstance(m, Tracer):
         return m.switch(edge, above, below)
     return np.where(np.real(edge) > 0, above, below)
+
+
+def polynomials(t: Any, p: Terms, *, rates: bool) -> list[list[Any]]:
+    """Each track's vector, and with `rates` its rate too, from `Windows.parameters`.
+
+    All the tracks share the powers of the scaled time, because a Taylor integrator pays dearly for
+    a product of two series and hardly at all for a series times a parameter.
+    """
+    powers = [1.0, (t - p[0]) * p[1]]
+    for k in range(2, TERMS):
+        powers.append(powers[k // 2] ** 2 if k % 2 == 0 else powers[k - 1] * powers[1])
+    slopes = [k * p[1] * powers[k - 1] for k in range(1, TERMS)] if rates else []
+    series = [p[start : start + TERMS] for start in range(2, len(p), TERMS)]
+    return [
+        [dot(s, powers) for s in track] + [dot(s[1:], slopes) for s in track if rates]
+        for track in zip(series[::3], series[1::3], series[2::3], strict=True)
+    ]

@@ -15,8 +15,8 @@ from tubeway_plugins.formats.frames import Framed, legs_of, seen_in
 from tubeway_plugins.formats.own import is_own, table_of
 from tubeway_plugins.formats.segments import Segment, at, check_frame, checked, fault, one_object
 from tubeway_plugins.formats.stated import SCALES, Stated
-from tubeway_plugins.models.checks import is_ephemeris
 from tubeway_plugins.results import COMPONENTS, COMPONENTS_KM
+from tubeway_plugins.spice.origins import is_ephemeris
 
 EPOCH = re.compile(rf"(?i)epoch(?:_({SCALES}))?")
 BLOCK_ROWS = 50_000  # that are turned into text at a time

@@ -23,7 +23,7 @@ from tubeway import (
     interpolate_states,
     states_at,
 )
-from tubeway_plugins.formats.frames import Framed, legs_of, origin_of, seen_alone, seen_in
+from tubeway_plugins.formats.frames import Framed, legs_of, seen_alone, seen_in
 from tubeway_plugins.formats.sampling import ROWS, Reader, densified, enough, uncrowded
 from tubeway_plugins.formats.segments import (
     SAME_TIME_S,
@@ -33,9 +33,9 @@ from tubeway_plugins.formats.segments import (
     rounding_km,
     unresolved,
 )
-from tubeway_plugins.models.checks import is_ephemeris
 from tubeway_plugins.spice.catalog import KernelName
 from tubeway_plugins.spice.kernels import Kernels
+from tubeway_plugins.spice.origins import is_ephemeris, origin_of
 
 log = logging.getLogger("tubeway")
 WRITTEN_KM = 1e-4

@@ -9,7 +9,7 @@ from tubeway import Leg, Value, propagate
 from tubeway_plugins.formats.dated import Dated, is_instant
 from tubeway_plugins.formats.sampling import ROWS, Reader, orekit
 from tubeway_plugins.formats.segments import Segment
-from tubeway_plugins.models.checks import is_ephemeris
+from tubeway_plugins.spice.origins import is_ephemeris
 
 COAST_S = ROWS - 1.0  # by which a lone state is continued, so that it has a row each second
 AT_THEIR_BARYCENTERS = (1, 2, 4)

@@ -18,8 +18,8 @@ from tubeway import (
     fly,
     view,
 )
-from tubeway_plugins.models.checks import is_ephemeris
 from tubeway_plugins.spice.kernels import Kernels
+from tubeway_plugins.spice.origins import is_ephemeris, is_unplaced, origin_of, recentered
 
 log = logging.getLogger("tubeway")
 FROM_BARYCENTER_KM = {599: 230, 699: 310, 799: 45, 899: 75, 999: 2130}
@@ -61,38 +61,6 @@ def legs_of(value: Value, kind: str) -> list[Leg]:
         f"{kind} cannot hold a value of type {type(value).__name__}. "
         "Export a trajectory or an orbit, or one of the stage's tables as CSV."
     )
-
-
-def origin_of(leg: Leg, center: str | None = None) -> int:
-    """The NAIF id of a dated leg's origin, or of another of its model's bodies.
-
-    A model with no moons takes a planet for its barycentre, but a file about the planet's centre
-    stays about that.
-    """
-    assert is_ephemeris(leg.model)
-    body = leg.model.body(center or leg.model.center)
-    if leg.imported and body.name == leg.model.center:
-        return leg.model.spice.code(body.name)
-    return body.naif
-
-
-def recentered(leg: Leg, model: Model) -> Array:
-    """A dated leg's states about the origin of another ephemeris model."""
-    assert is_ephemeris(leg.model) and is_ephemeris(model)
-    origin, center = origin_of(leg), model.body(model.center)
-    if origin == center.naif:
-        return leg.states
-    if is_unplaced(leg, model):
-        return model.absolute(leg.model.center, leg.t, leg.states)  # a planet for its barycentre
-    return leg.states + model.spice.states(origin, center.naif, leg.t)
-
-
-def is_unplaced(leg: Leg, model: Model) -> bool:
-    """Whether a leg is about a planet that a model's kernels know only by its barycentre."""
-    assert is_ephemeris(leg.model) and is_ephemeris(model)
-    origin, name = origin_of(leg), leg.model.body(leg.model.center).name
-    known = origin in model.spice.segments or origin == model.body(model.center).naif
-    return not known and name in model.masses
 
 
 def warn_of_unplaced(legs: Iterable[Leg], model: Model | None = None) -> None:

@@ -19,9 +19,9 @@ from tubeway import (
     Value,
 )
 from tubeway_plugins.formats.dated import Span
-from tubeway_plugins.formats.frames import is_unplaced, recentered, warn_of_unplaced
-from tubeway_plugins.models.checks import is_ephemeris
+from tubeway_plugins.formats.frames import warn_of_unplaced
 from tubeway_plugins.spice.catalog import KernelName
+from tubeway_plugins.spice.origins import is_ephemeris, is_unplaced, recentered
 
 
 class Import(Stage[Trajectory]):

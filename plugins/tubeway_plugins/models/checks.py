@@ -1,18 +1,8 @@
 """What stages ask of the model that they are given, and which key a refusal names."""
 
-from typing import TYPE_CHECKING, TypeGuard
-
 from tubeway import Array, Context, InputError, Model, Value, norm
 
-if TYPE_CHECKING:
-    from tubeway_plugins.models.ephemeris import Ephemeris
-
 PHASES = {"system", "epoch", "phase", "sun_phase", "moon_phase", "phases", "kernels"}
-
-
-def is_ephemeris(model: Model) -> TypeGuard["Ephemeris"]:
-    """Whether a model has dates, and also the kernels and the centre that place its bodies."""
-    return model.has_dates and hasattr(model, "spice") and hasattr(model, "center")
 
 
 def flies_alike(one: Model, other: Model) -> bool:

@@ -14,20 +14,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, StrictBool, model_validator
 
-from tubeway import Array, Body, Context, Epoch, Force, InputError, Leg, Math, Spec, Table, Terms
+from tubeway import (
+    Array,
+    Body,
+    Context,
+    Epoch,
+    Force,
+    InputError,
+    Leg,
+    Math,
+    Model,
+    Spec,
+    Table,
+    Terms,
+)
 from tubeway_plugins.forces import gravity_field
 from tubeway_plugins.forces.orientation import POLE, Axes, CentersPole, Tabulated
 from tubeway_plugins.forces.point_masses import CentralBody, ThirdBody
 from tubeway_plugins.forces.solar_pressure import Sunlight
-from tubeway_plugins.forces.terms import stacked, total
+from tubeway_plugins.forces.terms import polynomials, stacked, total
 from tubeway_plugins.keys import blamed
-from tubeway_plugins.models import roster
-from tubeway_plugins.models.checks import is_ephemeris
 from tubeway_plugins.models.forced import Forced, ForceSum
-from tubeway_plugins.models.roster import NameOrId
-from tubeway_plugins.models.windows import Windows, polynomials, shared_windows
+from tubeway_plugins.spice.bodies import NameOrId, identify, require_mass, short, with_constants
 from tubeway_plugins.spice.catalog import KernelName
 from tubeway_plugins.spice.kernels import Kernels
+from tubeway_plugins.spice.origins import is_ephemeris, origin_of, recentered
+from tubeway_plugins.spice.windows import Windows, shared_windows
 
 
 class SolarPressure(Spec):
@@ -128,7 +140,7 @@ class Ephemeris(Forced):
 
     @cached_property
     def _constants(self) -> list[float]:
-        roster.require_mass(self.body(self.center))
+        require_mass(self.body(self.center))
         return self._own.parameters(self, self.start_time).tolist()
 
     # ---- The same, over arrays of times
@@ -185,15 +197,14 @@ class Ephemeris(Forced):
     def from_inertial(self, seconds: Array, states: Array) -> tuple[Array, Array]:
         return seconds, states
 
-    def recentered(self, leg: Leg) -> Array:
-        from tubeway_plugins.formats.frames import recentered
+    def recenter(self, other: Model, t: Array, states: Array, *, imported: bool = False) -> Array:
+        if not is_ephemeris(other):
+            return super().recenter(other, t, states)
+        return recentered(Leg(other, t, states, imported=imported), self)
 
-        return recentered(leg, self) if is_ephemeris(leg.model) else super().recentered(leg)
-
-    def states_about(self, leg: Leg, naif: int) -> Array:
-        from tubeway_plugins.formats.frames import origin_of
-
-        return leg.states + self.spice.states(origin_of(leg), naif, leg.t)
+    def states_about(self, naif: int, t: Array, states: Array, *, imported: bool = False) -> Array:
+        origin = origin_of(Leg(self, t, states, imported=imported))
+        return states + self.spice.states(origin, naif, t)
 
     def axes(self, frame: str, t: Array) -> Array:
         return self.spice.axes(frame, t)
@@ -215,13 +226,13 @@ class Ephemeris(Forced):
         return Tabulated(self.spice, body)
 
     def body(self, name: str) -> Body:
-        return super().body(name if name in self.masses else roster.short(name))
+        return super().body(name if name in self.masses else short(name))
 
     @cached_property
     def masses(self) -> dict[str, Body]:
         """The centre, then the other bodies."""
         return {
-            name: roster.with_constants(body, self.spice, len(self._roster) == 1)
+            name: with_constants(body, self.spice, len(self._roster) == 1)
             for name, body in self._roster.items()
         }
 
@@ -276,7 +287,7 @@ class Ephemeris(Forced):
     def _roster(self) -> dict[str, Body]:
         with blamed("kernels"):
             kernels = Kernels.of(*self.kernels)
-        return roster.identify(self.center, self.bodies, self.system, kernels)
+        return identify(self.center, self.bodies, self.system, kernels)
 
     @cached_property
     def _windows(self) -> Windows:

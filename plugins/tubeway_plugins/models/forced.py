@@ -5,19 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, reduce
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
 from tubeway import Array, Body, Force, InputError, Math, Model, Terms, did_you_mean, file_sha256
-
-if TYPE_CHECKING:
-    from tubeway_plugins.forces.orientation import Axes
-
-
-def gm_of(model: Model, body: str) -> float:
-    """A body's GM in the model's units."""
-    return model.masses[body].gm * model.time_s**2 / model.length_km**3
+from tubeway_plugins.forces.orientation import Axes
 
 
 class ForceSum:
@@ -60,7 +53,7 @@ class Forced(Model):
         """The rate at which the model's frame turns about z."""
 
     @abstractmethod
-    def axes_of(self, body: Body, zonal: bool) -> "Axes":
+    def axes_of(self, body: Body, zonal: bool) -> Axes:
         """The axes of a body's gravity field. For a `zonal` one the pole is enough."""
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 
 from tubeway import Array, Epoch, InputError, System, unit
 from tubeway_plugins.keys import blamed
-from tubeway_plugins.models import roster
+from tubeway_plugins.spice.bodies import identify
 from tubeway_plugins.spice.kernels import Kernels
 
 
@@ -35,9 +35,7 @@ class Sky(NamedTuple):
             raise InputError('An epoch needs a named system, such as "earth-moon".', "epoch")
         primary, secondary = system.primary.name, system.secondary.name
         with blamed("kernels"):
-            bodies = roster.identify(
-                primary, [secondary, *set(others) - {secondary}], None, Kernels.of()
-            )
+            bodies = identify(primary, [secondary, *set(others) - {secondary}], None, Kernels.of())
             kernels = Kernels.of(*added, bodies=[body.naif for body in bodies.values()])
         with blamed("epoch"):
             seen = {

@@ -4,7 +4,7 @@ import numpy as np
 
 from tubeway import InputError, Model, Terminus
 from tubeway_plugins.keys import blamed
-from tubeway_plugins.models.checks import is_ephemeris
+from tubeway_plugins.spice.origins import is_ephemeris
 
 
 def check_place(model: Model, place: Terminus, key: str) -> None:

@@ -17,10 +17,11 @@ from jplephem.excerpter import write_excerpt
 from jplephem.spk import S_PER_DAY, SPK, T0
 
 from tubeway import Context, InputError, TubewayError, merge_intervals
-from tubeway_plugins.spice.fetching import CHUNK_BYTES, TIMEOUT_S
 from tubeway_plugins.spice.files import RECORD_BYTES
 from tubeway_plugins.spice.kernels import dates
 
+CHUNK_BYTES = 1 << 18
+TIMEOUT_S = 60
 CHEBYSHEV = 2, 3  # the types of segment whose records are evenly spaced in time
 
 

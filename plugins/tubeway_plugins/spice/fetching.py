@@ -16,11 +16,10 @@ import numpy as np
 
 from tubeway import DAY_S, Context, Epoch, InputError, Table, TubewayError, did_you_mean
 from tubeway_plugins.spice import catalog, files
+from tubeway_plugins.spice.excerpts import CHUNK_BYTES, TIMEOUT_S, download
 
 NAIF = "https://naif.jpl.nasa.gov/pub/naif/generic_kernels"
 INSTALLED = ["leap seconds", "GMs, radii, J2 and rotation", "the Sun, the Moon and the planets"]
-CHUNK_BYTES = 1 << 18
-TIMEOUT_S = 60
 
 
 def listing() -> Table:
@@ -90,8 +89,6 @@ def fetch(name: str, context: Context, span: tuple[Epoch, Epoch] | None = None) 
 
 def _excerpt(name: str, urls: list[str], span: tuple[Epoch, Epoch], context: Context) -> Path:
     """An excerpt that holds a span. Nothing is kept of one that fails."""
-    from tubeway_plugins.spice.excerpts import download
-
     if span[1].seconds <= span[0].seconds:
         raise InputError(f"--to, {span[1]}, is not after --from, {span[0]}. Swap them.")
     first = (floor(span[0].seconds / DAY_S + 0.5) - 0.5) * DAY_S

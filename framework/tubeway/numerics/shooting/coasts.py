@@ -11,8 +11,8 @@ from tubeway.numerics.shooting.conditions import above, apse, unguarded
 from tubeway.numerics.shooting.nodes import Node, cut, marked
 from tubeway.numerics.shooting.spans import around_peaks, breach, spans_of
 from tubeway.space.arrays import norm
+from tubeway.space.leg import Leg
 from tubeway.space.model import Model
-from tubeway.space.trajectory import Leg
 
 NEAR = 2.5  # a pass within this many times the least radius is guarded
 

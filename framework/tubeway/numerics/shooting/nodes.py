@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from tubeway.errors import InputError
 from tubeway.space.arrays import Array, norm
+from tubeway.space.leg import Leg, as_legs
 from tubeway.space.model import Model
 from tubeway.space.terminus import Terminus
-from tubeway.space.trajectory import LEAST_BURN_M_S, Leg, Trajectory, as_legs
+from tubeway.space.trajectory import LEAST_BURN_M_S, Trajectory
 
 
 @dataclass(frozen=True, eq=False)

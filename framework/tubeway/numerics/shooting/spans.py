@@ -13,7 +13,7 @@ from tubeway.errors import InputError
 from tubeway.numerics.flow import states_at
 from tubeway.numerics.shooting.nodes import Condition, Node, Span, marked
 from tubeway.space.arrays import Array
-from tubeway.space.trajectory import Leg
+from tubeway.space.leg import Leg
 
 FINE = 4  # points to each of a leg's samples, at which a path is checked
 NEAR = 50  # margins; a peak that is further from its bound is left to the evenly spread nodes

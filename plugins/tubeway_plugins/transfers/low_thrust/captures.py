@@ -10,7 +10,7 @@ from math import pi
 import numpy as np
 
 from tubeway import Array, Condition, Leg, Model, SolverError, Terminus, unit
-from tubeway_plugins.models.checks import is_ephemeris
+from tubeway_plugins.spice.origins import is_ephemeris
 from tubeway_plugins.transfers.low_thrust import wells
 from tubeway_plugins.transfers.low_thrust.fans import Cloud, Fan, Match, matches
 from tubeway_plugins.transfers.low_thrust.guidance import coast

@@ -9,7 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from tubeway import Angle, Array, BodyName, Epoch, InputError, Model, PositiveLength, Spec, norm
 from tubeway_plugins.keys import blamed
-from tubeway_plugins.models.checks import date_of, is_ephemeris
+from tubeway_plugins.models.checks import date_of
+from tubeway_plugins.spice.origins import is_ephemeris
 
 
 class Elements(Spec):

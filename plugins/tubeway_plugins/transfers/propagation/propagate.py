@@ -31,10 +31,11 @@ from tubeway import (
     standard_figures,
 )
 from tubeway_plugins.keys import blamed
-from tubeway_plugins.models.checks import check_dated, check_outside, date_of, is_ephemeris
+from tubeway_plugins.models.checks import check_dated, check_outside, date_of
 from tubeway_plugins.phase_space.conics import semi_major_axis
 from tubeway_plugins.phase_space.sections import BookSection, Section
 from tubeway_plugins.results import COMPONENTS, YEAR_S, table_in
+from tubeway_plugins.spice.origins import is_ephemeris
 from tubeway_plugins.transfers.propagation.elements import Elements
 
 LONGEST = 1e5  # in the system's time units; a model with no system is bounded by its kernels

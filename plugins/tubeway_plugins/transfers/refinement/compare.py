@@ -35,9 +35,9 @@ from tubeway import (
     states_at,
 )
 from tubeway_plugins.forces.omission import Without, sizes_m_s2
-from tubeway_plugins.formats.frames import origin_of, recentered
-from tubeway_plugins.models.checks import check_dated, is_ephemeris
+from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.results import columns_of, table_in
+from tubeway_plugins.spice.origins import is_ephemeris, origin_of, recentered
 from tubeway_plugins.transfers.refinement.pieces import Guess, listed, pieces_of
 from tubeway_plugins.transfers.refinement.refine import Refine
 

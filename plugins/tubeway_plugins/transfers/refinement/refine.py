@@ -28,9 +28,10 @@ from tubeway import (
     edge_notice,
     standard_figures,
 )
-from tubeway_plugins.models.checks import check_dated, is_ephemeris
+from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.phase_space.termini import check_place
 from tubeway_plugins.results import DELAY, LIFTOFF, NOTICE, delay, liftoff
+from tubeway_plugins.spice.origins import is_ephemeris
 from tubeway_plugins.transfers import powered
 from tubeway_plugins.transfers.max_eclipse import MaxEclipse, eclipse_limit
 from tubeway_plugins.transfers.refinement import finite_burns

@@ -25,8 +25,9 @@ from tubeway.numerics.shooting.thrust.mesh import refined, remeshed
 from tubeway.numerics.shooting.thrust.plan import FIRST_WEIGHT, Plan
 from tubeway.numerics.shooting.thrust.transcription import ThrustTranscription
 from tubeway.space.arrays import Array
+from tubeway.space.leg import Leg
 from tubeway.space.shadows import find_eclipses
-from tubeway.space.trajectory import Leg, Trajectory
+from tubeway.space.trajectory import Trajectory
 
 log = logging.getLogger("tubeway.shooting")
 

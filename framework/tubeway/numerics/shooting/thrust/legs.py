@@ -8,7 +8,7 @@ import numpy as np
 from tubeway.numerics.shooting.thrust.collocation import Flown, steering
 from tubeway.numerics.shooting.thrust.plan import Plan
 from tubeway.space.arrays import Array, norm, unit
-from tubeway.space.trajectory import Leg
+from tubeway.space.leg import Leg
 
 SAMPLES = 8  # to a segment: Hermite's cubics between them are good to 1e-7 of the local distance
 KINK = 0.01  # rad; at a sharper one a new leg starts, lest a spline through the thrust overshoot

@@ -11,8 +11,9 @@ from tubeway.numerics.shooting.spans import spans_of
 from tubeway.numerics.shooting.thrust.collocation import Flown, steering
 from tubeway.numerics.shooting.thrust.plan import STRIDE, Plan
 from tubeway.space.arrays import Array, norm, unit
+from tubeway.space.leg import Leg
 from tubeway.space.shadows import find_eclipses
-from tubeway.space.trajectory import Leg, Trajectory
+from tubeway.space.trajectory import Trajectory
 
 FEWEST = 20  # segments in a whole plan, so that a slow one can still place its arcs
 TURN = 0.6  # rad, of the thrust in a segment: its steering then loses under 1e-5 of the impulse

@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from tubeway import DAY_S, Array, Terms, merge_intervals
-from tubeway_plugins.forces.terms import dot
+from tubeway import DAY_S, Array, merge_intervals
 from tubeway_plugins.spice.kernels import Kernels
 
 SUN = 10
@@ -169,23 +168,6 @@ class Windows:
 
 shared_windows = lru_cache(maxsize=32)(Windows)
 """Models that differ only in their epoch or their system share one fit."""
-
-
-def polynomials(t: Any, p: Terms, *, rates: bool) -> list[list[Any]]:
-    """Each track's vector, and with `rates` its rate too, from a window's `parameters`.
-
-    All the tracks share the powers of the scaled time, because a Taylor integrator pays dearly for
-    a product of two series and hardly at all for a series times a parameter.
-    """
-    powers = [1.0, (t - p[0]) * p[1]]
-    for k in range(2, TERMS):
-        powers.append(powers[k // 2] ** 2 if k % 2 == 0 else powers[k - 1] * powers[1])
-    slopes = [k * p[1] * powers[k - 1] for k in range(1, TERMS)] if rates else []
-    series = [p[start : start + TERMS] for start in range(2, len(p), TERMS)]
-    return [
-        [dot(s, powers) for s in track] + [dot(s[1:], slopes) for s in track if rates]
-        for track in zip(series[::3], series[1::3], series[2::3], strict=True)
-    ]
 
 
 def _block(t: Array | float) -> Array:
