@@ -88,7 +88,7 @@ def test_the_samples_agree_with_a_linear_covariance_analysis(monkeypatch):
     plans, run = [], MonteCarlo.run
     monkeypatch.setattr(MonteCarlo, "run", lambda *given: plans.append(given[0]) or run(*given))
     found = budget(corrections=["12 h", "2 d", "4 d", "5.5 d"], samples=4000)
-    gains = [stop.gain for stop in plans[0].stops if stop.gain is not None]
+    gains = [point.gain for point in plans[0].points if point.gain is not None]
 
     (early, late), start = lunar().legs, lunar().legs[0].t[0]
     times = start + DAY * np.array([0, 0.5, 2, 3, 4, 5.5, 6])

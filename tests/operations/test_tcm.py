@@ -158,11 +158,11 @@ def test_a_flyby_keeps_its_jacobi_constant():
 
 @pytest.mark.slow
 def test_adapted_samples_cost_what_optimised_ones_do(monkeypatch):
-    from tubeway_plugins.operations.recovery import Recovery
+    from tubeway_plugins.operations.reoptimization import Reoptimization
 
-    guesses, solve_ = [], Recovery._solve
+    guesses, solve_ = [], Reoptimization._solve
     monkeypatch.setattr(
-        Recovery, "_solve", lambda *a, **k: guesses.append(k.get("rounds")) or solve_(*a, **k)
+        Reoptimization, "_solve", lambda *a, **k: guesses.append(k.get("rounds")) or solve_(*a, **k)
     )
     keys = {"errors": {"speed": "3 m/s", "position": "1 km"}, "samples": 18, "burns": 2}
     adapted = tcm(workers=1, **keys).tables["samples"]["dv_m_s"]
@@ -260,9 +260,9 @@ def test_a_monte_carlo_study_follows_the_single_cases():
 @pytest.fixture
 def odd_ones_fail(monkeypatch):
     """Stands in for the optimiser: errors with x > 0 fail, and the rest cost the same."""
-    from tubeway_plugins.operations.recovery import Recovery
+    from tubeway_plugins.operations.reoptimization import Reoptimization
 
-    true, answers = Recovery.corrected, []
+    true, answers = Reoptimization.corrected, []
 
     def corrected(self, error):
         if error[0] > 0:
@@ -270,7 +270,7 @@ def odd_ones_fail(monkeypatch):
         answers[:] = answers or [true(self, error)]
         return answers[0]
 
-    monkeypatch.setattr(Recovery, "corrected", corrected)
+    monkeypatch.setattr(Reoptimization, "corrected", corrected)
 
 
 @pytest.mark.usefixtures("odd_ones_fail")

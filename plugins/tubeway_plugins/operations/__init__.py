@@ -1,1 +1,1 @@
-"""What errors cost: corrections of a launch, the Δv budget of a mission, and station-keeping."""
+"""Flight operations: trajectory correction maneuvers, the Δv budget, and station-keeping."""

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -31,27 +31,42 @@ from tubeway import (
 from tubeway_plugins.models.checks import check_same_model
 from tubeway_plugins.operations import budget_tables
 from tubeway_plugins.operations.arrival import Arrival
-from tubeway_plugins.operations.budget_tables import Outcome
+from tubeway_plugins.operations.budget_tables import BudgetSamples
 from tubeway_plugins.operations.dispersions import Dispersions, Errors, NotNegative
 from tubeway_plugins.operations.guidance import Regulator
+from tubeway_plugins.operations.local_dynamics import osculating_conic
 from tubeway_plugins.operations.monte_carlo import MonteCarlo
 from tubeway_plugins.operations.percentiles import p99, p99_bound, warn_if_few
-from tubeway_plugins.operations.schedule import INSTANT_S, Maneuver, Schedule, Timeline
-from tubeway_plugins.operations.sunlight import sunlight_error
-from tubeway_plugins.operations.surroundings import conic_of
+from tubeway_plugins.operations.schedule import INSTANT_S, Maneuver, Schedule, Scheduler
+from tubeway_plugins.operations.solar_pressure import solar_pressure_error
 
 STANDARD_GRAVITY_M_S2 = 9.80665
-USUAL_SPACING_S = 12 * 3600.0  # a pass of tracking, an orbit determination and an upload
-SPACING_SHARE = 0.25  # of a system's unit of time, in which a deviation near L1 or L2 doubles
-# The misses at arrival get a warning if removing them takes this share of the budget, and if they
-# are more than navigation usually leaves: a share of the local scales, 5 km or 0.2° at the Moon.
-COSTLY_MISS, WIDE_MISS = 0.05, 0.003
 
 log = logging.getLogger("tubeway")
 
 
+@dataclass(frozen=True)
+class BudgetSettings:
+    """The default spacing of a budget's corrections, and the thresholds of its warning."""
+
+    turnaround_s: float = 12 * 3600.0
+    """The time that operations need for a tracking pass, an orbit determination and an upload."""
+    spacing_fraction: float = 0.25
+    """The longest default spacing, as a fraction of the system's unit of time. A deviation near L1
+    or L2 doubles in about that time."""
+    warn_miss_cost: float = 0.05
+    """The misses at arrival draw a warning only if removing them would take this fraction of the
+    budget, so that they matter to it."""
+    warn_miss_size: float = 0.003
+    """They must also exceed this fraction of the local scales, which is more than navigation
+    usually leaves: 5 km or 0.2° at the Moon."""
+
+
+SETTINGS = BudgetSettings()
+
+
 class Spacecraft(Spec):
-    """What turns a Δv into propellant."""
+    """The mass and the engine, for the rocket equation."""
 
     mass: Mass
     """The wet mass at the start, after any burn of the launcher."""
@@ -68,7 +83,7 @@ class Spacecraft(Spec):
         return self
 
     def propellant_kg(self, dv_m_s: Array) -> Array:
-        """What a Δv from the start takes, by the rocket equation."""
+        """The propellant for a Δv from the wet mass, by the rocket equation."""
         exhaust_m_s = self.specific_impulse.value * STANDARD_GRAVITY_M_S2
         return -self.mass.value * np.expm1(-dv_m_s / exhaust_m_s)
 
@@ -81,23 +96,24 @@ class Budget(Stage[Table]):
     """
 
     trajectory: Trajectory
-    """A true trajectory, with impulses, thrust or neither."""
+    """A propagated trajectory, with impulses, thrust or neither. Refine an imported one first."""
     errors: Errors
-    """One sigma on each inertial axis."""
+    """The errors of insertion, navigation, execution and forces: one sigma on each inertial
+    axis."""
     corrections: Annotated[list[Duration | Epoch], Field(max_length=10_000)] | None = None
     """The times of the statistical corrections, from the start or as dates. By default the stage
     places them where they save most."""
-    earliest: PositiveDuration = Duration(USUAL_SPACING_S)
+    earliest: PositiveDuration = Duration(SETTINGS.turnaround_s)
     """The least time from the start to a correction. A planned burn before that is not adjusted."""
     spacing: PositiveDuration | None = None
-    """The least time from a placed correction to any other burn, and between two
-    trackings. By default 12 h, or a quarter of the system's unit of time if that is less."""
+    """The least time from a placed correction to any other burn, and between two orbit
+    determinations. By default 12 h, or a quarter of the system's unit of time if that is less."""
     min_saving: NotNegative[Speed] = Speed(1e-4)
     """A correction is placed only if it saves about this much. Raise it for fewer."""
     thrust_margin: float = Field(0.1, gt=0, le=1)
     """By how much the thrust on an arc may be changed, as a fraction of the arc's peak."""
     samples: int = Field(1000, ge=1, le=1_000_000)
-    """The number of spacecraft."""
+    """The number of Monte Carlo samples."""
     spacecraft: Spacecraft | None = None
     """The wet mass and the specific impulse, for `propellant_kg`. By default those of the
     trajectory's engine, if it has one."""
@@ -108,7 +124,7 @@ class Budget(Stage[Table]):
         "planned_m_s": "The trajectory's Δv, less the burn from its first terminus.",
         "mean_m_s": "The mean Δv of the samples that arrive, the planned burns included.",
         "p99_m_s": "Its 99th percentile.",
-        "p99_bound_m_s": "With 299 samples or more, what the true one is under, at 95% confidence.",
+        "p99_bound_m_s": "Its upper bound at 95% confidence, given 299 samples or more.",
         "lost": "The fraction of the samples that crashed, strayed or did not arrive.",
         "corrections": "The number of statistical corrections.",
         "propellant_kg": "With `spacecraft`, the propellant for `p99_m_s` × (1 + `margin`).",
@@ -135,23 +151,25 @@ class Budget(Stage[Table]):
             )
         check_same_model(self.model, nominal.model)
         for leg in nominal.legs:
-            sunlight_error(self.errors.solar_pressure, leg.model)
+            solar_pressure_error(self.errors.solar_pressure, leg.model)
         self._given_corrections()
 
     def run(self, context: Context) -> Result:
-        arrival, dispersions = Arrival.of(self.trajectory), self._dispersions
-        timeline, misses = self._timeline(arrival), arrival.misses()
+        arrival, dispersions = Arrival.at_end_of(self.trajectory), self._dispersions
+        scheduler, misses = self._scheduler(arrival), arrival.miss_matrix()
         with context.progress("Placing the corrections"):
             if (corrections := self._given_corrections()) is None:
-                corrections = timeline.candidates()
+                corrections = scheduler.candidates()
                 if len(corrections):
                     least_km_s = self.min_saving.of(arrival.model) * arrival.model.speed_m_s / 1e3
-                    regulator = Regulator(timeline.schedule(corrections), misses, dispersions)
-                    corrections = corrections[regulator.paying(least_km_s)]
-            schedule = timeline.schedule(corrections)
-            schedule = schedule._replace(stops=Regulator(schedule, misses, dispersions).steered())
-        outcome = self._flown(schedule, arrival, context)
-        return self._result(outcome, len(corrections))
+                    regulator = Regulator(scheduler.schedule(corrections), misses, dispersions)
+                    corrections = corrections[regulator.select_corrections(least_km_s)]
+            schedule = scheduler.schedule(corrections)
+            schedule = schedule._replace(
+                points=Regulator(schedule, misses, dispersions).design_gains()
+            )
+        outcome = self._run_monte_carlo(schedule, arrival, context)
+        return self._build_result(outcome, len(corrections))
 
     @property
     def _spacecraft(self) -> Spacecraft | None:
@@ -162,8 +180,8 @@ class Budget(Stage[Table]):
     @property
     def _dispersions(self) -> Dispersions:
         first = self.trajectory.legs[0]
-        ahead = unit(conic_of(first.model, first.t[0], first.states[0]).state[3:])
-        return self.errors.dispersions(self.trajectory.model, ahead)
+        direction = unit(osculating_conic(first.model, first.t[0], first.states[0]).state[3:])
+        return self.errors.dispersions(self.trajectory.model, direction)
 
     def _seconds(self, duration: Duration) -> float:
         model = self.trajectory.model
@@ -197,45 +215,49 @@ class Budget(Stage[Table]):
             times.append(after_s)
         return first.seconds[0] + np.sort(times)
 
-    def _timeline(self, arrival: Arrival) -> Timeline:
+    def _scheduler(self, arrival: Arrival) -> Scheduler:
         nominal, start_s = self.trajectory, float(self.trajectory.legs[0].seconds[0])
         units_s = [leg.system.time_s for leg in nominal.legs if leg.system]
-        usual_s = min([USUAL_SPACING_S, *(SPACING_SHARE * unit_s for unit_s in units_s)])
-        return Timeline(
+        default_s = min(
+            [SETTINGS.turnaround_s, *(SETTINGS.spacing_fraction * unit_s for unit_s in units_s)]
+        )
+        return Scheduler(
             nominal,
             earliest=start_s + self._seconds(self.earliest),
-            spacing=self._seconds(self.spacing) if self.spacing else usual_s,
-            trim=self.thrust_margin,
+            spacing=self._seconds(self.spacing) if self.spacing else default_s,
+            thrust_margin=self.thrust_margin,
             unloadings=start_s + self.errors.unloadings_s(nominal.model, nominal.days * DAY_S),
-            disturbance=sunlight_error(self.errors.solar_pressure, nominal.model),
+            disturbance=solar_pressure_error(self.errors.solar_pressure, nominal.model),
             handover=arrival.handover_s,
         )
 
-    def _flown(self, schedule: Schedule, arrival: Arrival, context: Context) -> Outcome:
-        """Fly the samples, and make their burn into the terminus's orbit."""
-        segments, stops, maneuvers = schedule
-        nominal, count = self.trajectory, len(stops) - bool(arrival.event)
-        plan = MonteCarlo(segments[:count], stops[:count], self._dispersions)
+    def _run_monte_carlo(
+        self, schedule: Schedule, arrival: Arrival, context: Context
+    ) -> BudgetSamples:
+        """Fly the samples in closed loop, and add the insertion burn at the terminus."""
+        segments, points, maneuvers = schedule
+        nominal, count = self.trajectory, len(points) - bool(arrival.event)
+        plan = MonteCarlo(segments[:count], points[:count], self._dispersions)
         flown = plan.run(context, self.samples)
-        reasons, near = flown.reasons.copy(), flown.reasons == ""
-        if near.any():
-            delivery = arrival.reached(segments[-1], flown.deviations[near])
-            reasons[near] = delivery.reasons
+        reasons, survived = flown.reasons.copy(), flown.reasons == ""
+        if survived.any():
+            delivery = arrival.deliver(segments[-1], flown.deviations[survived])
+            reasons[survived] = delivery.reasons
         if not (arrived := reasons == "").any():
             raise SolverError(
                 f"All {self.samples} samples were lost. The first: {reasons[0]} {self._remedy}"
             )
 
-        kept, burns_m_s = arrived[near], 1e3 * flown.burns[arrived, 1:]
+        kept, burns_m_s = arrived[survived], 1e3 * flown.burns[arrived, 1:]
         if nominal.end and nominal.end.orbit:
             draws = context.rng(0, 1).standard_normal((self.samples, 3))[arrived]
-            made = delivery.insertion_m_s[kept] * norm([1, 0, 0] + self.errors.burn * draws)
-            burns_m_s = np.column_stack([burns_m_s, made])
+            executed_m_s = delivery.insertion_m_s[kept] * norm([1, 0, 0] + self.errors.burn * draws)
+            burns_m_s = np.column_stack([burns_m_s, executed_m_s])
             end_s = float(nominal.legs[-1].seconds[-1])
             maneuvers = [*maneuvers, Maneuver("insertion", end_s, nominal.end_m_s / 1e3)]
         errors = {name: column[kept] for name, column in delivery.errors.items()}
         misses_m_s, distances = delivery.misses_m_s[kept], flown.distances[arrived]
-        return Outcome(
+        return BudgetSamples(
             nominal, maneuvers, burns_m_s, distances, errors, misses_m_s, reasons.astype(str)
         )
 
@@ -245,7 +267,7 @@ class Budget(Stage[Table]):
             return "Give more corrections, or leave them to the stage."
         return "Try a shorter earliest or spacing, smaller errors, or a design with higher passes."
 
-    def _result(self, outcome: Outcome, corrections: int) -> Result:
+    def _build_result(self, outcome: BudgetSamples, corrections: int) -> Result:
         nominal, totals = self.trajectory, outcome.totals_m_s
         burns, arrival = budget_tables.burns(outcome), budget_tables.arrival(outcome)
         metrics: dict[str, Any] = {
@@ -271,15 +293,18 @@ class Budget(Stage[Table]):
         tables = {"arrival": arrival, "samples": budget_tables.samples(outcome)}
         return Result(burns, metrics, tables, figures)
 
-    def _warn(self, outcome: Outcome, p99_m_s: float) -> None:
+    def _warn(self, outcome: BudgetSamples, p99_m_s: float) -> None:
+        """Warn of too few samples, of lost samples, and of misses that are costly to remove."""
         warn_if_few(len(outcome.totals_m_s))
         if len(lost := outcome.reasons[outcome.reasons != ""]):
             log.warning(
                 "%d of %d samples were lost, and the budget is the others'. The first: %s %s",
                 *(len(lost), self.samples, lost[0], self._remedy),
             )
-        distance_km, time_s = Arrival.of(self.trajectory).scales
-        notable_m_s = max(COSTLY_MISS * p99_m_s, WIDE_MISS * 1e3 * distance_km / time_s)
+        distance_km, time_s = Arrival.at_end_of(self.trajectory).scales
+        notable_m_s = max(
+            SETTINGS.warn_miss_cost * p99_m_s, SETTINGS.warn_miss_size * 1e3 * distance_km / time_s
+        )
         if (miss_m_s := float(p99(outcome.misses_m_s))) > notable_m_s:
             log.warning(
                 "The samples miss the trajectory's end by what would take about %.3g m/s to remove "

@@ -10,8 +10,8 @@ from tubeway import DAY_S, Array, Epoch, Figure, Table, Trajectory
 from tubeway_plugins.operations.percentiles import histogram, p99
 from tubeway_plugins.operations.schedule import Maneuver
 
-NAMES = {"statistical": "TCM", "planned": "Burn", "thrust": "Thrust"}
-MOST_BARS = 24  # more burns than this are drawn against time, since their names would not fit
+PREFIXES = {"statistical": "TCM", "planned": "Burn", "thrust": "Thrust"}
+MAX_BARS = 24  # more burns than this are drawn against time, since their names would not fit
 LABELS = {
     "time_s": "time (s)",
     "altitude_km": "altitude (km)",
@@ -20,7 +20,7 @@ LABELS = {
     "position_km": "position (km)",
     "velocity_m_s": "velocity (m/s)",
 }
-PAIRS = [  # the errors that are drawn against each other: the first pair of which both are known
+SCATTER_AXES = [  # the first pair of errors of which both are known is plotted
     ("flight_path_angle_deg", "time_s"),
     ("altitude_km", "inclination_deg"),
     ("position_km", "velocity_m_s"),
@@ -28,8 +28,8 @@ PAIRS = [  # the errors that are drawn against each other: the first pair of whi
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A flown budget. But for `reasons`, each array has a row for each sample that arrived."""
+class BudgetSamples:
+    """The Monte Carlo results. Each array but `reasons` has a row for each sample that arrived."""
 
     nominal: Trajectory
     maneuvers: list[Maneuver]
@@ -40,7 +40,7 @@ class Outcome:
     errors: dict[str, Array]
     """The errors at the end."""
     misses_m_s: Array
-    """About the Δv that would remove those."""
+    """An estimate of the Δv that would remove those errors."""
     reasons: Array
     """For every sample, why it was lost, or an empty text."""
 
@@ -50,12 +50,15 @@ class Outcome:
         return self.burns_m_s.sum(axis=1)
 
 
-def burns(outcome: Outcome) -> Table:
-    """A row for each burn. Percentiles do not add, so the last column has those of the sums."""
+def burns(outcome: BudgetSamples) -> Table:
+    """The budget table, with a row for each burn.
+
+    Percentiles do not add, so `running_p99_m_s` is the percentile of each sample's running sum.
+    """
     first, counts, names = outcome.nominal.legs[0], Counter[str](), []
     for kind, _, _ in outcome.maneuvers:
         counts[kind] += 1
-        names.append(f"{NAMES[kind]}-{counts[kind]}" if kind in NAMES else kind.capitalize())
+        names.append(f"{PREFIXES[kind]}-{counts[kind]}" if kind in PREFIXES else kind.capitalize())
     after_s = np.array([maneuver.seconds for maneuver in outcome.maneuvers]) - first.seconds[0]
     columns = {
         "burn": np.array(names, str),
@@ -77,8 +80,8 @@ def burns(outcome: Outcome) -> Table:
     )
 
 
-def arrival(outcome: Outcome) -> Table:
-    """A column for each error at the end. The percentile is that of its size."""
+def arrival(outcome: BudgetSamples) -> Table:
+    """The mean and sigma of each delivery error, and the 99th percentile of its magnitude."""
     columns = {
         name: np.array([error.mean(), error.std(), p99(np.abs(error))])
         for name, error in outcome.errors.items()
@@ -86,7 +89,7 @@ def arrival(outcome: Outcome) -> Table:
     return Table({"statistic": np.array(["mean", "sigma", "p99"])} | columns)
 
 
-def samples(outcome: Outcome) -> Table:
+def samples(outcome: BudgetSamples) -> Table:
     """A row for each sample. A lost one has its reason and no numbers."""
     arrived, columns = outcome.reasons == "", {}
     for name, values in ({"dv_m_s": outcome.totals_m_s} | outcome.errors).items():
@@ -95,11 +98,11 @@ def samples(outcome: Outcome) -> Table:
     return Table(columns | {"lost": (~arrived).astype(int), "reason": outcome.reasons})
 
 
-def figures(outcome: Outcome, table: Table) -> Iterator[Figure]:
-    """The sum, what errors add to each burn, the dispersion on the way and that at the end."""
+def figures(outcome: BudgetSamples, table: Table) -> Iterator[Figure]:
+    """Plot the total Δv, each burn's statistical part, and the en-route and final dispersions."""
     yield histogram("The Δv on board", "Δv (m/s)", outcome.totals_m_s)
 
-    few, title = len(table) <= MOST_BARS, "What the errors add to each burn"
+    few, title = len(table) <= MAX_BARS, "What the errors add to each burn"
     figure = Figure(title, "burn" if few else "days", "Δv beyond the plan (m/s)")
     for name, column in ("99%", "p99_m_s"), ("mean", "mean_m_s"):
         added = table[column] - table["planned_m_s"]
@@ -119,6 +122,6 @@ def figures(outcome: Outcome, table: Table) -> Iterator[Figure]:
         figure.line(rows[rows[:, 1] > 0], name, steps=True)
     yield figure
 
-    x, y = next(pair for pair in PAIRS if outcome.errors.keys() >= set(pair))
+    x, y = next(pair for pair in SCATTER_AXES if outcome.errors.keys() >= set(pair))
     figure = Figure("The errors at the end", LABELS[x], LABELS[y])
     yield figure.points(np.column_stack([outcome.errors[x], outcome.errors[y]]), "samples", size=4)

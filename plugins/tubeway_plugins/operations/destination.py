@@ -1,8 +1,8 @@
-"""Where a corrected transfer must end: on its orbit, or on that orbit's stable tube.
+"""The target of a corrected transfer: a libration point orbit, or its stable manifold.
 
-In the three-body model any place on the orbit will do at any time, unless a rendezvous is asked
-for. In a model that depends on time the orbit is one trajectory, so the end is always a rendezvous:
-the spacecraft must meet it where it is.
+In the three-body model the insertion may be at any phase and time, unless a rendezvous is asked
+for. In a time-dependent model the orbit is a single trajectory, so the insertion is always a
+rendezvous: the time fixes the phase.
 """
 
 from contextlib import suppress
@@ -31,14 +31,32 @@ from tubeway_plugins.operations.reference import Reference
 from tubeway_plugins.phase_space.phases import along, phase_near
 from tubeway_plugins.phase_space.sections import Realm
 
-FAR = 0.5  # Hill radii from the orbit, beyond which a trajectory is not on it
-NEAR = 0.25  # and within which it has as good as arrived
-FOOT_STEPS = 8  # each shrinks the error by the distance from the orbit over its radius of curvature
+
+@dataclass(frozen=True)
+class DestinationSettings:
+    """The tuning of the target orbit of a correction. Distances are in Hill radii."""
+
+    max_distance: float = 0.5
+    """A nominal that ends farther than this from the orbit was not designed for it."""
+    arrival_distance: float = 0.25
+    """Within this distance of the orbit, the nominal counts as having arrived."""
+    projection_steps: int = 8
+    """Gauss-Newton steps to the closest point of the orbit. Each shrinks the error by the distance
+    from the orbit over its radius of curvature."""
+    coast_revolutions: tuple[float, float] = (-0.1, 2.0)
+    """The span of the coast that stands in for an orbit of another model, in revolutions from the
+    nominal's end. It lets the insertion come a little early or much later."""
+    tube_lookahead: float = 1.5
+    """Revolutions by which a non-periodic orbit is extended, since its stable direction at any time
+    is found from the motion after that time."""
+
+
+SETTINGS = DestinationSettings()
 
 
 @dataclass(frozen=True)
 class Destination:
-    """An orbit in the nominal's model. A phase is a time along `path`."""
+    """The target orbit, in the nominal's model. A phase is a time along `path`."""
 
     orbit: Orbit | Trajectory
     path: Leg
@@ -47,72 +65,98 @@ class Destination:
     """The phase at which the nominal ends."""
     revolution: float
     """The period, or about that for an orbit that does not close."""
-    lingering: float
+    time_near_orbit: float
     """How long the nominal has been near the orbit when it ends."""
     tube: Manifold | None = None
-    lead: float | None = None
+    phase_offset: float | None = None
     """For a rendezvous, the phase of the moving target less the time."""
 
     @staticmethod
     def of(nominal: Trajectory, orbit: Orbit | Trajectory, system: System) -> "Destination":
-        """The orbit itself, or if it is of another model, the nominal's coast after it arrives."""
+        """The target for a nominal that ends on `orbit`.
+
+        If the orbit belongs to another model, the nominal's own coast after its arrival stands in
+        for it.
+        """
         model, last = nominal.model, nominal.legs[-1]
         closed, end = isinstance(orbit, Orbit), float(last.t[-1])
         path = orbit.path if isinstance(orbit, Orbit) else max(orbit.legs, key=lambda g: len(g.t))
         revolution = (path.t[-1] if closed else np.pi) * system.time_s / model.time_s
-        places = KDTree(view(path.model, path.t, path.states, system)[:, :3])
+        tree = KDTree(view(path.model, path.t, path.states, system)[:, :3])
 
-        def gaps(leg: Leg) -> Array:
-            return places.query(view(model, leg.t, leg.states, system)[:, :3])[0]
+        def distances(leg: Leg) -> Array:
+            return tree.query(view(model, leg.t, leg.states, system)[:, :3])[0]
 
-        if (gap := gaps(last)[-1]) > FAR * system.hill_radius:
+        if (distance := distances(last)[-1]) > SETTINGS.max_distance * system.hill_radius:
             raise InputError(
-                f"The nominal ends {gap * system.length_km:.6g} km from this orbit. "
+                f"The nominal ends {distance * system.length_km:.6g} km from this orbit. "
                 "Give the orbit for which it was designed.",
                 "orbit",
             )
-        far = np.concatenate([leg.t[gaps(leg) > NEAR * system.hill_radius] for leg in nominal.legs])
-        lingering = end - float(far.max(initial=nominal.legs[0].t[0]))
+        far = np.concatenate(
+            [
+                leg.t[distances(leg) > SETTINGS.arrival_distance * system.hill_radius]
+                for leg in nominal.legs
+            ]
+        )
+        time_near_orbit = end - float(far.max(initial=nominal.legs[0].t[0]))
         if (
             is_steady(model)
             and flies_alike(model, path.model)
             and model.system == path.model.system
         ):
-            phase = phase_near(orbit, last, -1) if isinstance(orbit, Orbit) else _foot(path, last)
-            return Destination(orbit, path, system, phase, revolution, lingering)
+            phase = (
+                phase_near(orbit, last, -1)
+                if isinstance(orbit, Orbit)
+                else _closest_time(path, last)
+            )
+            return Destination(orbit, path, system, phase, revolution, time_near_orbit)
         if closed or path.model != model:
-            ends = np.clip(end + revolution * np.array([-0.1, 2.0]), *model.span)
+            ends = np.clip(end + revolution * np.array(SETTINGS.coast_revolutions), *model.span)
             before, after = fly(model, last.states[-1], end, ends, impacts=True)
-            near = np.logical_and.accumulate(gaps(after) <= FAR * system.hill_radius)
+            near = np.logical_and.accumulate(
+                distances(after) <= SETTINGS.max_distance * system.hill_radius
+            )
             t = np.r_[before.t[:-1], after.t[near]]
             path = Leg(model, t, np.vstack([before.states[:-1], after.states[near]]))
         if not path.t[0] <= end <= path.t[-1]:
             raise InputError("Its dates must include that of the nominal's arrival.", "orbit")
-        lead = None if is_steady(model) else 0.0
-        return Destination(Trajectory((path,)), path, system, end, revolution, lingering, lead=lead)
+        phase_offset = None if is_steady(model) else 0.0
+        return Destination(
+            Trajectory((path,)),
+            path,
+            system,
+            end,
+            revolution,
+            time_near_orbit,
+            phase_offset=phase_offset,
+        )
 
-    def with_rendezvous(self, last: Leg, share: float | None) -> "Destination":
-        """A target that moves along the orbit, and is nearest to a leg's end when that ends.
+    def with_rendezvous(self, last: Leg, fraction: float | None) -> "Destination":
+        """Make the target a point that moves along the orbit.
 
-        With a `share` of the orbit's length, it is there instead. This is the constraint
-        of eq. 8.3.3 in Koon, Lo, Marsden and Ross.
+        When the leg `last` ends, the point is the closest one to it, or is at `fraction` of the
+        orbit's period if that is given. This is the constraint of eq. 8.3.3 in Koon, Lo, Marsden
+        and Ross.
         """
-        if self.lead is not None and share is None:
+        if self.phase_offset is not None and fraction is None:
             return self
-        phase = self.arrival if share is None else self.phase_at(share, "target_phase")
-        for _ in range(FOOT_STEPS if share is None else 0):  # Gauss-Newton, on the distance
+        phase = self.arrival if fraction is None else self.phase_at(fraction, "target_phase")
+        for _ in range(
+            SETTINGS.projection_steps if fraction is None else 0
+        ):  # Gauss-Newton, on the distance
             r, v = np.split(self.states(np.array(phase)), 2)
             phase = float(np.clip(phase + (last.states[-1, :3] - r) @ v / (v @ v), *self.span))
-        return replace(self, arrival=phase, lead=phase - float(last.t[-1]))
+        return replace(self, arrival=phase, phase_offset=phase - float(last.t[-1]))
 
     def with_tube(self) -> "Destination":
-        """The stable tube in place of the orbit: both branches, up to the usual offset."""
+        """Make the target the orbit's stable manifold: both branches, up to the default offset."""
         model = self.path.model
         offset = Manifold.usual_offset(self.system) * self.system.length_km / model.length_km
         model = model if model.system else model.replace(system=self.system)
         source = self.orbit
         if isinstance(source, Trajectory):  # the stable direction is found from what comes after
-            length = np.ptp(self.path.t) + 1.5 * self.revolution
+            length = np.ptp(self.path.t) + SETTINGS.tube_lookahead * self.revolution
             source = Trajectory(Reference.of(Trajectory((self.path,)), self.system, length).legs)
         *others, last = (Manifold(model, source, "stable", r, offset) for r in get_args(Realm))
         for tube in others:
@@ -125,9 +169,9 @@ class Destination:
     @property
     def times(self) -> tuple[float, float]:
         """The times at which a trajectory may end."""
-        if self.lead is None:
+        if self.phase_offset is None:
             return -np.inf, np.inf
-        return self.span[0] - self.lead, self.span[1] - self.lead
+        return self.span[0] - self.phase_offset, self.span[1] - self.phase_offset
 
     @property
     def span(self) -> tuple[float, float]:
@@ -136,13 +180,13 @@ class Destination:
             return -np.inf, np.inf
         return self.path.t[0], min(self.path.t[-1], self.tube.span[1] if self.tube else np.inf)
 
-    def phase_at(self, share: float, key: str) -> float:
-        """The phase at a share of the orbit's length, and at most a quarter turn before arrival."""
-        if self.lead is not None:
+    def phase_at(self, fraction: float, key: str) -> float:
+        """The phase at a fraction of the period, at most a quarter revolution before arrival."""
+        if self.phase_offset is not None:
             raise InputError(
                 "Outside the three-body model the time sets the phase. Remove this.", key
             )
-        phase = float(self.path.t[0] + share * np.ptp(self.path.t))
+        phase = float(self.path.t[0] + fraction * np.ptp(self.path.t))
         if isinstance(self.orbit, Orbit):
             phase += self.revolution * np.ceil((self.arrival - phase) / self.revolution - 0.25)
         return phase
@@ -152,8 +196,8 @@ class Destination:
         closed = isinstance(self.orbit, Orbit)
         return states_at(self.path, phases % self.revolution if closed else phases)
 
-    def stay(self, start: float, length: float) -> Leg:
-        """The orbit for some time after the nominal's arrival, on a clock that reads `start`."""
+    def coast(self, start: float, length: float) -> Leg:
+        """The arc of the orbit that follows the nominal's arrival, with times from `start`."""
         if isinstance(self.orbit, Orbit):
             leg = along(self.orbit, self.arrival, length)
             return Leg(leg.model, start + leg.t, leg.states)
@@ -162,22 +206,23 @@ class Destination:
         return Leg(self.path.model, start + elapsed, self.states(self.arrival + elapsed))
 
     def condition(self, phase: float, free: bool) -> Condition:
-        """To be there, at a phase or starting the search from it.
+        """The corrector's terminal constraint: the state equals the target's.
 
-        The unknowns are the phase, if it is free and no rendezvous sets it, then the signed step
-        off the orbit along its stable direction, in offsets.
+        `phase` is the phase of the insertion, or its first guess if it is `free`. The constraint
+        adds up to two unknowns: the phase, if it is free and no rendezvous sets it, and for a
+        manifold the signed step along the stable direction, as a fraction of the offset.
         """
         model, system = self.path.model, self.system
         size = system.hill_radius * system.length_km / model.length_km
         scale = size * np.repeat([1.0, model.time_s / system.time_s], 3)
-        loose, limits = free and self.lead is None, []
-        if loose:
+        phase_is_unknown, limits = free and self.phase_offset is None, []
+        if phase_is_unknown:
             limits.append(self.span)
         if self.tube:
             limits.append((-1.0, 1.0))
 
         def miss(t: Array, states: Array, extras: Array) -> Array:
-            moving = extras[:, 0] if loose else t + (self.lead or 0.0)
+            moving = extras[:, 0] if phase_is_unknown else t + (self.phase_offset or 0.0)
             phases = moving if free else np.full(len(t), phase)
             phases, index = np.unique(phases, return_inverse=True)
             goal = self.states(phases)[index]
@@ -186,12 +231,12 @@ class Destination:
             return np.column_stack([(states - goal) / scale, extras])
 
         lower, upper = np.array([(0.0, 0.0)] * 6 + limits).T
-        extras = (phase,) * loose + (0.0,) * bool(self.tube)
+        extras = (phase,) * phase_is_unknown + (0.0,) * bool(self.tube)
         return Condition("the arrival at the orbit", miss, lower=lower, upper=upper, extras=extras)
 
 
-def _foot(path: Leg, leg: Leg) -> float:
-    """The time at which a path is nearest to the end of a leg."""
+def _closest_time(path: Leg, leg: Leg) -> float:
+    """The time at which `path` is closest in state to the end of `leg`."""
     i = np.argmin(norm(path.states - leg.states[-1]))
     rate = path.model.field(path.t[i], path.states[i])
     step = (leg.states[-1] - path.states[i]) @ rate / (rate @ rate)

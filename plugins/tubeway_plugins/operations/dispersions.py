@@ -1,4 +1,4 @@
-"""The sizes of random errors, as scenarios state them and as the Monte Carlo samples take them."""
+"""Error models: the sigmas that a scenario gives, and their form in km and km/s for sampling."""
 
 from typing import Annotated, NamedTuple, TypeAlias, TypeVar
 
@@ -20,7 +20,7 @@ from tubeway import (
 )
 
 Q = TypeVar("Q", bound=Quantity)
-MOST_UNLOADINGS = 20_000  # each is a stop for every sample
+MAX_UNLOADINGS = 20_000  # each restarts the propagation of every sample
 
 
 def _not_negative(quantity: Q) -> Q:
@@ -32,8 +32,11 @@ def _not_negative(quantity: Q) -> Q:
 NotNegative: TypeAlias = Annotated[Q, AfterValidator(_not_negative)]
 
 
-def semidefinite(rows: list[list[float]], size: int) -> Array:
-    """A matrix, if it is square, symmetric and positive semi-definite, whatever its units."""
+def validate_semidefinite(rows: list[list[float]], size: int) -> Array:
+    """Return the rows as a matrix, or raise unless it is symmetric positive semi-definite.
+
+    The test is on the correlation matrix, so that it does not depend on the units.
+    """
     if len(rows) != size or any(len(row) != size for row in rows):
         raise InputError(f"The matrix must have {size} rows of {size} numbers.")
     matrix = np.array(rows)
@@ -49,15 +52,19 @@ def semidefinite(rows: list[list[float]], size: int) -> Array:
     return matrix
 
 
-def root(matrix: Array) -> Array:
-    """The S with Sᵀ S = matrix that is symmetric once each axis is scaled to its own size."""
+def matrix_sqrt(matrix: Array) -> Array:
+    """A square root S of a positive semi-definite matrix, or of each in a stack: Sᵀ S = matrix.
+
+    It is the symmetric root of the correlation matrix, scaled back. Unlike Cholesky's factor it
+    exists for a singular matrix.
+    """
     scale = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1)).clip(1e-100)[..., None, :]
     values, vectors = np.linalg.eigh(matrix / scale / scale.mT)
     return (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.mT * scale
 
 
 Covariance: TypeAlias = Annotated[
-    list[list[float]], AfterValidator(lambda rows: semidefinite(rows, 6).tolist())
+    list[list[float]], AfterValidator(lambda rows: validate_semidefinite(rows, 6).tolist())
 ]
 
 
@@ -81,16 +88,19 @@ class LaunchSigmas(Sigmas):
     """One sigma of a further error along the velocity."""
 
 
-def launch_spread(given: Sigmas | list[list[float]], scales: Model | System, ahead: Array) -> Array:
-    """Rows in km and km/s which, each times a standard normal number, add up to a launch's error.
+def launch_error_factor(
+    given: Sigmas | list[list[float]], scales: Model | System, direction: Array
+) -> Array:
+    """A factor S of the launch covariance Sᵀ S, in km and km/s.
 
-    `ahead` is the direction of the velocity.
+    A row of standard normal numbers times S is one launch error. `direction` is the unit vector
+    along the launch velocity.
     """
     if not isinstance(given, Sigmas):
-        return root(np.array(given))
+        return matrix_sqrt(np.array(given))
     rows = np.diag(given.of(scales))
     if isinstance(given, LaunchSigmas):
-        rows = np.vstack([rows, np.r_[0.0, 0.0, 0.0, given.speed.of(scales) * ahead]])
+        rows = np.vstack([rows, np.r_[0.0, 0.0, 0.0, given.speed.of(scales) * direction]])
     return rows * _units(scales)
 
 
@@ -99,7 +109,7 @@ def _units(scales: Model | System) -> Array:
 
 
 class Unloading(Spec):
-    """The stray Δv of the thrusters that unload the reaction wheels. It is not charged."""
+    """The residual Δv of reaction wheel desaturations. It is not counted in the cost."""
 
     dv: NotNegative[Speed]
     """One sigma on each axis, at each unloading."""
@@ -114,11 +124,11 @@ class Dispersions(NamedTuple):
     """A 6 × 6 matrix S, where Sᵀ S is the covariance."""
     navigation: Array
     burn: float
-    """As a share of the burn's size."""
+    """The execution error, as a fraction of the burn's size."""
     unloading: float
 
 
-def _share_or_acceleration(given: float | Acceleration) -> float | Acceleration:
+def _fraction_or_acceleration(given: float | Acceleration) -> float | Acceleration:
     if isinstance(given, Acceleration) and given.dimensional:
         return _not_negative(given)
     if not 0 <= (share := given.value if isinstance(given, Acceleration) else given) <= 1:
@@ -137,35 +147,37 @@ class Errors(Sigmas):
     insertion: LaunchSigmas | Covariance | None = None
     """The errors at the start: a table of sigmas, or a 6 × 6 covariance matrix in km and km/s. By
     default those of navigation."""
-    solar_pressure: Annotated[float | Acceleration, AfterValidator(_share_or_acceleration)] = 0.0
-    """One sigma of a steady error in the push of sunlight: a fraction of the model's own, or an
-    acceleration."""
+    solar_pressure: Annotated[float | Acceleration, AfterValidator(_fraction_or_acceleration)] = 0.0
+    """One sigma of a constant bias in solar radiation pressure: a fraction of the model's own, or
+    an acceleration."""
     unloading: Unloading | None = None
-    """The stray Δv of unloading the reaction wheels."""
+    """The residual Δv of reaction wheel desaturations."""
 
-    def dispersions(self, scales: Model | System, ahead: Array) -> Dispersions:
-        """The sigmas in km and km/s, for a start whose velocity has the direction `ahead`."""
+    def dispersions(self, scales: Model | System, direction: Array) -> Dispersions:
+        """The sigmas in km and km/s. `direction` is the unit vector along the initial velocity."""
         units = _units(scales)
         unloading = self.unloading.dv.of(scales) * units[3] if self.unloading else 0.0
-        spread = launch_spread(self.insertion or self, scales, ahead)
-        return Dispersions(root(spread.T @ spread), self.of(scales) * units, self.burn, unloading)
+        factor = launch_error_factor(self.insertion or self, scales, direction)
+        return Dispersions(
+            matrix_sqrt(factor.T @ factor), self.of(scales) * units, self.burn, unloading
+        )
 
     def unloadings_s(self, scales: Model | System, duration_s: float) -> Array:
         """The seconds from the start of a flight at which the wheels are unloaded."""
         if not self.unloading:
             return np.empty(0)
         interval_s = self.unloading.interval.of(scales) * scales.time_s
-        if duration_s > MOST_UNLOADINGS * interval_s:
+        if duration_s > MAX_UNLOADINGS * interval_s:
             raise InputError(
-                f"It makes over {MOST_UNLOADINGS} unloadings. Lengthen it, and raise dv by the "
+                f"It makes over {MAX_UNLOADINGS} unloadings. Lengthen it, and raise dv by the "
                 "square root of the same factor.",
                 "errors.unloading.interval",
             )
         return interval_s * np.arange(1, duration_s / interval_s - 1e-9)
 
 
-def measured_system(context: Context) -> System:
-    """The stage's system, if speeds in it have a unit."""
+def dimensional_system(context: Context) -> System:
+    """The stage's system. Raises `InputError` if it has no units of length and time."""
     if not context.system.dimensional:
         raise InputError("A cost in m/s needs units. Add length and time to the system.", "system")
     return context.system

@@ -1,4 +1,4 @@
-"""The mean and the 99th percentile of a Monte Carlo cost, and how far the samples vouch for it."""
+"""The 99th percentile of a Monte Carlo cost, its confidence bound, and its histogram."""
 
 import logging
 
@@ -7,7 +7,9 @@ from scipy.special import bdtr
 
 from tubeway import Array, Figure
 
-ENOUGH = 299  # samples: the fewest whose largest is above the 99th percentile with 95% confidence
+MIN_SAMPLES = (
+    299  # samples: the fewest whose largest is above the 99th percentile with 95% confidence
+)
 
 
 def p99(costs: Array) -> Array:
@@ -16,9 +18,10 @@ def p99(costs: Array) -> Array:
 
 
 def p99_bound(costs: Array) -> float | None:
-    """The sample that is above the true 99th percentile with 95% confidence, if there is one.
+    """The distribution-free upper bound on the 99th percentile, at 95% confidence.
 
-    The number of samples below that percentile is binomial, whatever the costs' distribution.
+    It is an order statistic: the number of samples below the true percentile is binomial, whatever
+    the distribution. With fewer than `MIN_SAMPLES` there is none.
     """
     count = len(costs)
     (ranks,) = np.nonzero(bdtr(np.arange(count), count, 0.99) >= 0.95)
@@ -26,12 +29,12 @@ def p99_bound(costs: Array) -> float | None:
 
 
 def warn_if_few(count: int) -> None:
-    """Say so if a 99th percentile rests on too few samples."""
-    if count < ENOUGH:
+    """Log a warning if there are too few samples for a 99th percentile."""
+    if count < MIN_SAMPLES:
         logging.getLogger("tubeway").warning(
             "A 99th percentile from %d samples is not to be trusted: there is a chance of %.0f%% "
             "that none of them reaches the true one. Give samples = %d or more.",
-            *(count, 100 * 0.99**count, ENOUGH + 1),
+            *(count, 100 * 0.99**count, MIN_SAMPLES + 1),
         )
 
 

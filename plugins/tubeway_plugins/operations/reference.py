@@ -1,4 +1,4 @@
-"""The path that station-keeping follows, and how small departures from it grow."""
+"""The reference trajectory of station-keeping, and its state transition matrices."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,13 +22,27 @@ from tubeway import (
 from tubeway_plugins.operations.segments import Disturbance, Segment, segments_of
 from tubeway_plugins.phase_space.phases import along
 
-KNOTS = 32  # samples from one restart of the variational equations to the next
-LOOKS = 8  # samples from one look at the distance to the next, which is a step of the integrator
+
+@dataclass(frozen=True)
+class ReferenceSettings:
+    """The tuning of the linearisation about a reference. Strides count its samples."""
+
+    restart_stride: int = 32
+    """The samples between restarts of the variational equations from the reference. Restarts keep
+    an unstable orbit's propagation from leaving it."""
+    distance_stride: int = 8
+    """The samples between checks of a spacecraft's distance: one step of the integrator."""
+    initial_apoapsis: float = 0.25
+    """An apoapsis within this fraction of a revolution of the start is skipped, since no deviation
+    has grown by then."""
+
+
+SETTINGS = ReferenceSettings()
 
 
 @dataclass(frozen=True)
 class Reference:
-    """Coasts in one model, which go on for some time after the flight, so as to look ahead.
+    """Coasts in one model. They extend past the flight, since the control laws look ahead.
 
     A deviation is a state less the reference's at the same time, in the system's rotating frame.
     """
@@ -39,7 +53,7 @@ class Reference:
 
     @staticmethod
     def of(source: Orbit | Trajectory, system: System, length: float) -> "Reference":
-        """A source over some time. A trajectory that is too short for that coasts on."""
+        """The reference over a time `length`: an orbit repeated, or a trajectory propagated on."""
         if isinstance(source, Orbit):
             return Reference((along(source, 0.0, length),), system, source.period)
         *legs, last = source.legs
@@ -52,7 +66,7 @@ class Reference:
 
     @property
     def model(self) -> Model:
-        """The model in which it is a true trajectory."""
+        """The dynamical model of the reference."""
         return self.legs[0].model
 
     @property
@@ -77,44 +91,44 @@ class Reference:
         return self.frame.from_model(self.t, states) - [1 - self.system.mu, 0, 0, 0, 0, 0]
 
     @cached_property
-    def joins(self) -> Array:
+    def burn_times(self) -> Array:
         """The times of the reference's own burns."""
         return np.array([leg.t[0] for leg in self.legs[1:]])
 
     def states(self, t: Array, before: bool = False) -> Array:
         """The model's states, after any burn at that very time or else `before` it."""
         states = np.empty((len(t), 6))
-        owner = np.searchsorted(self.joins, t, "left" if before else "right")
+        owner = np.searchsorted(self.burn_times, t, "left" if before else "right")
         for k in np.unique(owner):
             states[owner == k] = states_at(self.legs[k], t[owner == k])
         return states
 
     def axes(self, t: Array) -> Array:
         """The matrices that turn a difference of the model's states into a deviation."""
-        corners = self.states(t)[:, None] + np.eye(7, 6)
-        seen = self.frame.from_model(t[:, None], corners)
-        return (seen[:, :6] - seen[:, 6:]).mT
+        probes = self.states(t)[:, None] + np.eye(7, 6)
+        mapped = self.frame.from_model(t[:, None], probes)
+        return (mapped[:, :6] - mapped[:, 6:]).mT
 
     def scales(self, t: Array) -> Array:
         """The km and km/s in a deviation's six units. They pulsate with the frame."""
         length_km = norm(self.frame.separation(t)[:, :3])
         return length_km[:, None] * np.repeat([1.0, 1 / self.system.time_s], 3)
 
-    def segments(self, stops: Array, disturbance: Disturbance | None) -> list[Segment]:
-        """The segments between ascending times, which include the joins among them."""
+    def segments(self, points: Array, disturbance: Disturbance | None) -> list[Segment]:
+        """The segments between ascending times, which must include the reference's burns."""
 
         def axes(model: Model, t: Array, states: Array) -> Array:
             return self.scales(t)[..., None] * self.axes(t)
 
-        segments, knots = [], self.t if disturbance else self.t[::LOOKS]
+        segments, knots = [], self.t if disturbance else self.t[:: SETTINGS.distance_stride]
         for leg in self.legs:
-            if len(own := stops[(leg.t[0] <= stops) & (stops <= leg.t[-1])]) > 1:
+            if len(own := points[(leg.t[0] <= points) & (points <= leg.t[-1])]) > 1:
                 segments += segments_of(leg, own, knots, axes, disturbance)
         return segments
 
     def transitions(self, starts: Array, ends: Array) -> Array:
-        """The matrices that carry a deviation from each start to a later end."""
-        knots = np.r_[self.t[::KNOTS], self.joins]
+        """The state transition matrices of a deviation, from each start to its later end."""
+        knots = np.r_[self.t[:: SETTINGS.restart_stride], self.burn_times]
         knots = knots[(knots > starts.min()) & (knots < ends.max())]
         t = np.unique(np.r_[starts, ends, knots])
         axes = self.axes(t)
@@ -123,8 +137,8 @@ class Reference:
         first, last = np.searchsorted(t, [starts, ends])
         products = np.tile(np.eye(6), (len(starts), 1, 1))
         for taken in range((last - first).max()):
-            going = first + taken < last
-            products[going] = steps[first[going] + taken] @ products[going]
+            unfinished = first + taken < last
+            products[unfinished] = steps[first[unfinished] + taken] @ products[unfinished]
             if not np.abs(products).max() < 1e100:
                 raise InputError(
                     "A deviation grows beyond measure from a burn to the next, or to its target. "
@@ -133,17 +147,19 @@ class Reference:
         return products
 
     def apoapses(self) -> Array:
-        """The times at which it is farthest from the secondary, but for one at the very start."""
+        """The times of apoapsis about the secondary, without one at the very start."""
         radial_speed = np.vecdot(self.rotating[:, :3], self.rotating[:, 3:])
-        t = self._zeros(radial_speed, (radial_speed[:-1] > 0) & (radial_speed[1:] <= 0))
-        return t[t > self.t[0] + 0.25 * np.diff(t).mean()] if len(t) > 1 else t
+        t = self._interpolate_zeros(radial_speed, (radial_speed[:-1] > 0) & (radial_speed[1:] <= 0))
+        return t[t > self.t[0] + SETTINGS.initial_apoapsis * np.diff(t).mean()] if len(t) > 1 else t
 
     def crossings(self) -> Array:
-        """The times at which it crosses y = 0, in the direction that is nearer to the secondary."""
+        """The times of crossing y = 0, in whichever direction passes closer to the secondary."""
         y, distance = self.rotating[:, 1], norm(self.rotating[:-1, :3])
         ways = [(y[:-1] < 0) & (y[1:] >= 0), (y[:-1] > 0) & (y[1:] <= 0)]
-        return self._zeros(y, min(ways, key=lambda w: distance[w].mean() if w.any() else np.inf))
+        return self._interpolate_zeros(
+            y, min(ways, key=lambda w: distance[w].mean() if w.any() else np.inf)
+        )
 
-    def _zeros(self, values: Array, changes: Array) -> Array:
+    def _interpolate_zeros(self, values: Array, changes: Array) -> Array:
         i = np.flatnonzero(changes)
         return self.t[i] + (self.t[i + 1] - self.t[i]) * values[i] / (values[i] - values[i + 1])

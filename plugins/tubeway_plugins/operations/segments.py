@@ -20,11 +20,11 @@ Disturbance = Callable[[Model, Array, Array], Array]
 
 @dataclass(frozen=True)
 class Segment:
-    """A coast from one stop to the next, at the knots at which it is linearised."""
+    """A coast between two control points, linearised at a series of times, the knots."""
 
     model: Model
     t: Array
-    """The times of the knots. The first and the last are the stops."""
+    """The times of the knots. The first and the last are the control points."""
     states: Array
     """The model's states there."""
     axes: Array
@@ -34,29 +34,31 @@ class Segment:
     response: Array
     """The deviation at the end that one sigma of the disturbing acceleration causes."""
 
-    def displaced(self, deviations: Array, knot: int = 0) -> Array:
+    def perturbed_states(self, deviations: Array, knot: int = 0) -> Array:
         """The model's states of samples that have these deviations at a knot."""
         return self.states[knot] + np.linalg.solve(self.axes[knot], deviations.T).T
 
 
 def inertial_axes(model: Model, t: Array, states: Array) -> Array:
     """The `Axes` of deviations on inertial axes, which the legs of a trajectory share."""
-    corners = np.tile(np.eye(7, 6), (len(t), 1, 1))  # the map is affine, so any seven states do
-    seen = model.to_inertial(t[:, None].repeat(7, axis=1), corners)[1]
-    return (seen[:, :6] - seen[:, 6:]).mT
+    probes = np.tile(np.eye(7, 6), (len(t), 1, 1))  # the map is affine, so any seven states do
+    mapped = model.to_inertial(t[:, None].repeat(7, axis=1), probes)[1]
+    return (mapped[:, :6] - mapped[:, 6:]).mT
 
 
 def segments_of(
-    leg: Leg, stops: Array, knots: Array, axes: Axes, disturbance: Disturbance | None
+    leg: Leg, boundaries: Array, knots: Array, axes: Axes, disturbance: Disturbance | None
 ) -> list[Segment]:
     """A leg's segments between ascending times, of which two may be the same.
 
-    Planned thrust depends on time alone, so it drops out of the equation of a deviation and counts
-    only through the place of the reference. A segment of a thrust leg is therefore the coast that
+    Planned thrust depends on time alone, so it drops out of the equation of a deviation and acts
+    only through the reference's position. A segment of a thrust leg is therefore the coast that
     osculates the leg at the segment's middle, which is right to second order in its length.
     """
     model, powered = leg.model, leg.thrust is not None
-    t = np.union1d(stops, [] if powered else knots[(knots > stops[0]) & (knots < stops[-1])])
+    t = np.union1d(
+        boundaries, [] if powered else knots[(knots > boundaries[0]) & (knots < boundaries[-1])]
+    )
     states = states_at(leg, t)
     starts, middles = states[:-1], (t[:-1] + t[1:]) / 2
     if powered:
@@ -70,7 +72,7 @@ def segments_of(
         rates = (matrices[..., 3:] @ disturbance(model, t, states)[..., None])[..., 0]
 
     segments = []
-    for first, last in pairwise(np.searchsorted(t, stops)):
+    for first, last in pairwise(np.searchsorted(t, boundaries)):
         transitions, response = [np.eye(6)], np.zeros(6)
         for k in range(first, last):
             transitions.append(steps[k] @ transitions[-1])

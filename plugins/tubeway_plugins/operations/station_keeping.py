@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
@@ -34,56 +34,79 @@ from tubeway_plugins.operations import strategies
 from tubeway_plugins.operations.dispersions import (
     Errors,
     NotNegative,
-    measured_system,
-    semidefinite,
+    dimensional_system,
+    validate_semidefinite,
 )
-from tubeway_plugins.operations.monte_carlo import MonteCarlo, Rules, Stop
+from tubeway_plugins.operations.monte_carlo import BurnRules, ControlPoint, MonteCarlo
 from tubeway_plugins.operations.percentiles import histogram, p99, warn_if_few
 from tubeway_plugins.operations.reference import Reference
-from tubeway_plugins.operations.station_keeping_tables import histories, tables
-from tubeway_plugins.operations.sunlight import sunlight_error
+from tubeway_plugins.operations.solar_pressure import solar_pressure_error
+from tubeway_plugins.operations.station_keeping_tables import history_figures, tables
 from tubeway_plugins.results import YEAR_DAYS
 
-HORIZON = 7  # crossings ahead; with 4, the cheapest of those tried on Gateway's orbit
-LONGEST = 5000.0  # units of time
-MOST_TRACKINGS = 20_000
-MOST_COASTS = 20_000_000  # of all samples together, whose log is held in memory
-SHORTEST_TARGET = 0.5  # units of time between the default target points
-AHEAD = 3.0  # units of time in which the unstable mode shows, and about the longest revolution
-OWN_KEYS = {"target-point": ("targets", "burn_weight"), "x-crossing": ("horizon",)}
+MAX_DURATION = 5000.0  # units of time
+MAX_TRACKINGS = 20_000
+MAX_COASTS = 20_000_000  # of all samples together, whose log is held in memory
+STRATEGY_KEYS = {"target-point": ("targets", "burn_weight"), "x-crossing": ("horizon",)}
 
 
-def _matrix(weight: float | list[float] | list[list[float]]) -> Array:
+@dataclass(frozen=True)
+class StationKeepingSettings:
+    """The defaults of the strategies. Times are in the system's unit."""
+
+    horizon: int = 7
+    """The crossing at which `x-crossing` aims. On Gateway's orbit 4 and 7 cost least."""
+    min_target_spacing: float = 0.5
+    """The least time between default target points. Over a shorter time a burn has little effect on
+    the position."""
+    lookahead: float = 3.0
+    """Stands in for the period of a non-periodic reference. It is long enough for the unstable mode
+    to dominate, and about the longest revolution of a libration point orbit."""
+    clock_margin: float = 1.02
+    """The factor on the revolutions that are refined into another model, in which the orbit's
+    period may be a little shorter."""
+
+
+SETTINGS = StationKeepingSettings()
+
+
+def _weight_matrix(weight: float | list[float] | list[list[float]]) -> Array:
     given: list[Any] = weight if isinstance(weight, list) else [weight] * 3
     diagonal = not any(isinstance(entry, list) for entry in given)
-    return semidefinite(np.diag(given).tolist() if diagonal else given, 3)
+    return validate_semidefinite(np.diag(given).tolist() if diagonal else given, 3)
 
 
-def _checked(weight: float | list[float] | list[list[float]]) -> object:
-    _matrix(weight)
+def _validate_weight(weight: float | list[float] | list[list[float]]) -> object:
+    _weight_matrix(weight)
     return weight
 
 
-Weight: TypeAlias = Annotated[float | list[float] | list[list[float]], AfterValidator(_checked)]
+Weight: TypeAlias = Annotated[
+    float | list[float] | list[list[float]], AfterValidator(_validate_weight)
+]
 
 
-def _stay(mission: Trajectory) -> Trajectory:
-    """The part of a trajectory to keep to. Errors at a terminus would swamp those on the orbit."""
+def _coast_on_orbit(mission: Trajectory) -> Trajectory:
+    """The part of a mission that station-keeping follows: its longest coast, if it has termini.
+
+    Errors at a terminus would swamp those on the orbit.
+    """
     if not (mission.start or mission.end):
         return mission
     longest = max(mission.legs, key=lambda leg: np.ptp(leg.seconds))
-    for place, leg in (mission.start, mission.legs[0]), (mission.end, mission.legs[-1]):
-        if place and leg is longest:
+    for terminus, leg in (mission.start, mission.legs[0]), (mission.end, mission.legs[-1]):
+        if terminus and leg is longest:
             raise InputError(
-                f"Its longest coast reaches the terminus at {place.body}, so no burn marks off the "
-                "stay on the orbit. Give the orbit itself, with the mission's model as `model`.",
+                f"Its longest coast reaches the terminus at {terminus.body}, so no burn marks off "
+                "the stay on the orbit. Give the orbit itself, with the mission's model as "
+                "`model`.",
                 "reference",
             )
     return Trajectory((longest,))
 
 
-def _snapped(times: Array, edges: Array) -> Array:
-    """Times, each moved onto an edge from which only rounding parts it."""
+def _snap_to_edges(times: Array, edges: Array) -> Array:
+    """Move each time onto the nearest edge, if they differ only by rounding."""
     nearest = edges[np.searchsorted((edges[1:] + edges[:-1]) / 2, times)]
     return np.where(np.abs(nearest - times) < 1e-9 * np.ptp(edges), nearest, times)
 
@@ -106,18 +129,21 @@ class StationKeeping(Stage[Table]):
     """
 
     reference: Orbit | Trajectory
-    """A periodic orbit or a true trajectory. It is first refined into `model`, if that differs.
-    Of a mission with a `start` or an `end`, only the longest coast between its burns is flown."""
+    """A periodic orbit or a propagated trajectory. It is first refined into `model`, if that
+    differs. Of a mission with a `start` or an `end`, only the longest coast between its burns is
+    flown."""
     strategy: Literal["floquet", "target-point", "x-crossing"] = "floquet"
-    """Cancel the unstable mode, steer for later points, or keep vx at a later crossing of y = 0."""
+    """The control law: cancel the unstable Floquet mode, minimise the deviations at later target
+    points, or restore vx at a later crossing of y = 0."""
     errors: Errors
     """One sigma on each axis of the rotating frame."""
     interval: PositiveDuration | None = None
-    """The time between trackings, each of which may bring a burn. By default, at each apoapsis."""
+    """The time between orbit determinations (trackings), each of which may be followed by a burn.
+    By default, at each apoapsis."""
     duration: PositiveDuration | None = None
     """How long to fly. By default a year of an orbit, or all that is flown of a trajectory."""
     samples: int = Field(1000, ge=1, le=1_000_000)
-    """The number of spacecraft."""
+    """The number of Monte Carlo samples."""
     max_distance: PositiveLength | None = None
     """A sample is lost beyond this. By default a tenth of the reference's half-extent in y."""
     axes: Literal["xyz", "xy", "xz", "yz", "x", "y", "z"] = "xyz"
@@ -152,18 +178,21 @@ class StationKeeping(Stage[Table]):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for strategy, keys in OWN_KEYS.items():
+        for strategy, keys in STRATEGY_KEYS.items():
             for key in keys:
                 if getattr(self, key) is not None and self.strategy != strategy:
                     raise InputError(f"It is only for strategy = '{strategy}'. Remove it.", key)
         if self.max_error and not self.skip_shrinking:
             raise InputError("It has no effect alone. Add skip_shrinking = true.", "max_error")
-        if self.burn_weight is not None and np.linalg.eigvalsh(_matrix(self.burn_weight))[0] <= 0:
+        if (
+            self.burn_weight is not None
+            and np.linalg.eigvalsh(_weight_matrix(self.burn_weight))[0] <= 0
+        ):
             raise InputError("It must be positive definite. Give a number above 0.", "burn_weight")
         return self
 
     def check(self, context: Context) -> None:
-        system = measured_system(context)
+        system = dimensional_system(context)
         legs = self.reference.legs if isinstance(self.reference, Trajectory) else ()
         if any(leg.thrust is not None for leg in legs):
             raise InputError("It must be made of coasts and impulses, not thrust.", "reference")
@@ -172,17 +201,21 @@ class StationKeeping(Stage[Table]):
                 "It is no true trajectory of one model. Refine it first, or give a model.",
                 "reference",
             )
-        if max(self._length(context), self._ahead(context)) > LONGEST:
-            limit = f"{LONGEST * system.time_s / DAY_S:.6g} d"
+        if max(self._flight_time(context), self._lookahead(context)) > MAX_DURATION:
+            limit = f"{MAX_DURATION * system.time_s / DAY_S:.6g} d"
             raise InputError(f"The flight and its targets are limited to {limit}.", "duration")
-        if self.interval and self._length(context) > MOST_TRACKINGS * self.interval.of(system):
-            raise InputError(f"It makes over {MOST_TRACKINGS} trackings. Lengthen it.", "interval")
+        if self.interval and self._flight_time(context) > MAX_TRACKINGS * self.interval.of(system):
+            raise InputError(f"It makes over {MAX_TRACKINGS} trackings. Lengthen it.", "interval")
         if self.max_error and self.max_error.of(system) < self.min_error.of(system):
             raise InputError("It is below min_error. Raise it.", "max_error")
-        sunlight_error(self.errors.solar_pressure, self.model or self.reference.model)
+        solar_pressure_error(self.errors.solar_pressure, self.model or self.reference.model)
 
     def run(self, context: Context) -> Result:
-        system, source, length = context.system, self._source(context), self._length(context)
+        system, source, length = (
+            context.system,
+            self._reference_in_model(context),
+            self._flight_time(context),
+        )
         time_unit = system.time_s / source.model.time_s
         if isinstance(source, Trajectory):
             whole = (source.legs[-1].t[-1] - source.legs[0].t[0]) / time_unit
@@ -191,10 +224,10 @@ class StationKeeping(Stage[Table]):
                     f"The reference lasts only {source.days:.6g} d. Ask for no more.", "duration"
                 )
             length = min(length, whole) if self.duration or self._periodic else whole
-        reference = Reference.of(source, system, (length + self._ahead(context)) * time_unit)
+        reference = Reference.of(source, system, (length + self._lookahead(context)) * time_unit)
         end = reference.t[0] + length * time_unit
         rules = self._rules(reference, end)
-        plan, edges = self._plan(reference, end, rules)
+        plan, edges = self._simulation(reference, end, rules)
         log, days = plan.run(context, self.samples), plan.day(reference.model, edges)
         samples, history = tables(log, days)
         metrics = {
@@ -218,7 +251,7 @@ class StationKeeping(Stage[Table]):
                 "The cost of station-keeping", "Δv per year (m/s)", samples["yearly_m_s"]
             )
             what = "unstable component" if self.strategy == "floquet" else "distance"
-            yield from histories(log, days, history, rules.max_distance, what)
+            yield from history_figures(log, days, history, rules.max_distance, what)
             yield standard_figures(source)[0]
 
         return Result(samples, metrics, {"history": history}, figures)
@@ -227,65 +260,88 @@ class StationKeeping(Stage[Table]):
     def _periodic(self) -> bool:
         return isinstance(self.reference, Orbit)
 
-    def _length(self, context: Context) -> float:
+    def _flight_time(self, context: Context) -> float:
         """The time to fly, in the system's unit."""
-        days = _stay(self.reference).days if isinstance(self.reference, Trajectory) else YEAR_DAYS
+        days = (
+            _coast_on_orbit(self.reference).days
+            if isinstance(self.reference, Trajectory)
+            else YEAR_DAYS
+        )
         return (self.duration or Duration(DAY_S * days)).of(context.system)
 
-    def _ahead(self, context: Context) -> float:
+    def _lookahead(self, context: Context) -> float:
         """How far beyond the last burn the strategy may look, in the system's unit."""
-        turn = self.reference.period if isinstance(self.reference, Orbit) else AHEAD
+        revolution = (
+            self.reference.period if isinstance(self.reference, Orbit) else SETTINGS.lookahead
+        )
         if self.strategy == "x-crossing":
-            return turn * (self.horizon or HORIZON) if self._periodic else 2 * turn
+            return (
+                revolution * (self.horizon or SETTINGS.horizon)
+                if self._periodic
+                else 2 * revolution
+            )
         if self.targets:
             return max(target.after.of(context.system) for target in self.targets)
         if self.strategy == "target-point":
             return 3 * max(
-                self.interval.of(context.system) if self.interval else turn, SHORTEST_TARGET
+                self.interval.of(context.system) if self.interval else revolution,
+                SETTINGS.min_target_spacing,
             )
-        return turn
+        return revolution
 
-    def _source(self, context: Context) -> Orbit | Trajectory:
+    def _reference_in_model(self, context: Context) -> Orbit | Trajectory:
         """The reference, in the stage's model if it has one."""
-        source = self.reference if isinstance(self.reference, Orbit) else _stay(self.reference)
+        source = (
+            self.reference if isinstance(self.reference, Orbit) else _coast_on_orbit(self.reference)
+        )
         legs = (source.path,) if isinstance(source, Orbit) else source.legs
         if not self.model or all(leg.model == self.model and not leg.imported for leg in legs):
             return source
         guess: object = source
-        if isinstance(source, Orbit):  # the model's clock may run a little fast
-            turns = np.ceil(1.02 * self._length(context) / source.period + 0.5)
-            guess = {"orbit": source, "revolutions": turns}
+        if isinstance(source, Orbit):
+            revolutions = np.ceil(
+                SETTINGS.clock_margin * self._flight_time(context) / source.period + 0.5
+            )
+            guess = {"orbit": source, "revolutions": revolutions}
         return solve("tubeway:refine", trajectory=guess, model=self.model, system=self.system).value
 
-    def _plan(self, reference: Reference, end: float, rules: Rules) -> tuple[MonteCarlo, Array]:
-        """The flight plan, and the times that bound the coasts of its log.
+    def _simulation(
+        self, reference: Reference, end: float, rules: BurnRules
+    ) -> tuple[MonteCarlo, Array]:
+        """The Monte Carlo simulation, and the times that bound the coasts of its log.
 
         A coast begins with the insertion, a tracking, or one of the reference's own burns.
         """
         model, system, start = reference.model, reference.system, reference.t[0]
-        trackings = self._trackings(reference, end)
-        edges = np.unique(np.r_[start, trackings, reference.joins[reference.joins < end], end])
+        trackings = self._tracking_times(reference, end)
+        edges = np.unique(
+            np.r_[start, trackings, reference.burn_times[reference.burn_times < end], end]
+        )
         unloadings_s = self.errors.unloadings_s(system, (end - start) * model.time_s)
         times = np.union1d(
-            edges, unloadings := _snapped(start + unloadings_s / model.time_s, edges)
+            edges, unloadings := _snap_to_edges(start + unloadings_s / model.time_s, edges)
         )
         columns = np.searchsorted(edges, times[:-1], "right") - 1
-        stops = [
-            Stop(int(column), unloading=bool(unloads))
+        points = [
+            ControlPoint(int(column), unloading=bool(unloads))
             for column, unloads in zip(columns, np.isin(times[:-1], unloadings), strict=True)
         ]
-        law, scales = self._law(reference, trackings), reference.scales(trackings)[:, None]
-        gains, gauges = (
+        law, scales = self._control_law(reference, trackings), reference.scales(trackings)[:, None]
+        gains, error_maps = (
             scales.mT[:, 3:] * law.gains / scales,
-            system.length_km * law.gauges / scales,
+            system.length_km * law.error_maps / scales,
         )
-        for k, gain, gauge in zip(np.searchsorted(times, trackings), gains, gauges, strict=True):
-            stops[k] = replace(stops[k], tracked=True, gain=gain, gauge=gauge)
-        segments = reference.segments(times, sunlight_error(self.errors.solar_pressure, model))
+        for k, gain, error_map in zip(
+            np.searchsorted(times, trackings), gains, error_maps, strict=True
+        ):
+            points[k] = replace(points[k], tracked=True, gain=gain, error_map=error_map)
+        segments = reference.segments(
+            times, solar_pressure_error(self.errors.solar_pressure, model)
+        )
         dispersions = self.errors.dispersions(system, unit(reference.rotating[0, 3:]))
-        return MonteCarlo(segments, stops, dispersions, rules), edges
+        return MonteCarlo(segments, points, dispersions, rules), edges
 
-    def _trackings(self, reference: Reference, end: float) -> Array:
+    def _tracking_times(self, reference: Reference, end: float) -> Array:
         if self.interval:
             step = self.interval.of(reference.system) * reference.time_unit
             t = reference.t[0] + step * np.arange(1, (end - reference.t[0]) / step)
@@ -293,17 +349,17 @@ class StationKeeping(Stage[Table]):
             t = reference.apoapses()
         if not len(t := t[t < end - 1e-6 * reference.time_unit]):
             raise InputError("The flight ends before any burn. Give a short interval.", "interval")
-        if len(t) * self.samples > MOST_COASTS:
-            most = MOST_COASTS // len(t)
+        if len(t) * self.samples > MAX_COASTS:
+            most = MAX_COASTS // len(t)
             raise InputError(f"With {len(t)} trackings, the limit is {most}.", "samples")
         return t
 
-    def _rules(self, reference: Reference, end: float) -> Rules:
+    def _rules(self, reference: Reference, end: float) -> BurnRules:
         system = reference.system
         half_extent = np.ptp(reference.rotating[reference.t <= end, 1]) / 2
         max_error = self.max_error.of(system) if self.max_error else np.inf
         max_distance = self.max_distance.of(system) if self.max_distance else half_extent / 10
-        return Rules(
+        return BurnRules(
             self.spacing.of(system) * system.time_s * (1 - 1e-7),  # seconds past J2000 are rounded
             self.min_error.of(system) * system.length_km,
             max_error * system.length_km if self.skip_shrinking else 0.0,
@@ -311,23 +367,25 @@ class StationKeeping(Stage[Table]):
             max_distance * system.length_km,
         )
 
-    def _law(self, reference: Reference, t: Array) -> strategies.Law:
+    def _control_law(self, reference: Reference, t: Array) -> strategies.ControlLaw:
         axes, system = ["xyz".index(axis) for axis in self.axes], reference.system
         if self.strategy == "floquet":
             return strategies.floquet(reference, t, axes)
         if self.strategy == "x-crossing":
-            return strategies.x_crossing(reference, t, axes, self.horizon or HORIZON)
-        step = max((t[-1] - reference.t[0]) / len(t) / reference.time_unit, SHORTEST_TARGET)
+            return strategies.x_crossing(reference, t, axes, self.horizon or SETTINGS.horizon)
+        step = max(
+            (t[-1] - reference.t[0]) / len(t) / reference.time_unit, SETTINGS.min_target_spacing
+        )
         given = self.targets or [
             Target(after=Duration(n * step, dimensional=False)) for n in (1, 2, 3)
         ]
         targets = [
             (
                 target.after.of(system) * reference.time_unit,
-                block_diag(_matrix(target.position), _matrix(target.velocity)),
+                block_diag(_weight_matrix(target.position), _weight_matrix(target.velocity)),
             )
             for target in given
         ]
         return strategies.target_point(
-            reference, t, axes, targets, _matrix(self.burn_weight or 1.0)
+            reference, t, axes, targets, _weight_matrix(self.burn_weight or 1.0)
         )

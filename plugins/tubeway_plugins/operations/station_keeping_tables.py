@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from tubeway import Array, Figure, Table
-from tubeway_plugins.operations.monte_carlo import Log
+from tubeway_plugins.operations.monte_carlo import SampleLog
 from tubeway_plugins.results import YEAR_DAYS
 
 
-def tables(log: Log, days: Array) -> tuple[Table, Table]:
+def tables(log: SampleLog, days: Array) -> tuple[Table, Table]:
     """A row for each sample, and one for each coast that any of them began."""
     flown = np.isfinite(log.burns)
     lasted, dv_m_s = days[flown.sum(axis=1)], 1e3 * np.nansum(log.burns, axis=1)
@@ -35,16 +35,16 @@ def tables(log: Log, days: Array) -> tuple[Table, Table]:
     return Table(samples), Table(history)
 
 
-def histories(
-    log: Log, days: Array, history: Table, limit_km: float, what: str
+def history_figures(
+    log: SampleLog, days: Array, history: Table, limit_km: float, error_name: str
 ) -> Iterator[Figure]:
-    """The samples' distance over time, and one sample's error, which is called `what`."""
+    """Plot the samples' distance over time, and the first sample's error at each tracking."""
     figure = Figure("The distance from the reference", "days", "distance (km)", log_y=True)
     for name in ("median", "p99", "farthest"):
         figure.line(np.column_stack([history["days"], history[f"{name}_km"]]), name)
     yield figure.rule(y=limit_km, name="lost")
 
-    figure = Figure("The first sample's error at each tracking", "days", f"{what} (km)")
+    figure = Figure("The first sample's error at each tracking", "days", f"{error_name} (km)")
     rows = np.column_stack([days[:-1], log.errors[0]])
     figure.line(rows[np.isfinite(rows[:, 1])], "error")
     yield figure.points(rows[log.burns[0] > 0], "burn")

@@ -1,4 +1,4 @@
-"""The acceleration that one sigma of an error in solar pressure adds."""
+"""The disturbing acceleration of a one-sigma error in solar radiation pressure."""
 
 import numpy as np
 
@@ -9,8 +9,12 @@ KEY = "errors.solar_pressure"
 TERMS = ("solar pressure", "solar-pressure")  # what `force_terms` calls the key, and the force
 
 
-def sunlight_error(sigma: float | Acceleration, model: Model) -> Disturbance | None:
-    """A share of the model's own solar pressure, or an acceleration straight away from the Sun."""
+def solar_pressure_error(sigma: float | Acceleration, model: Model) -> Disturbance | None:
+    """The disturbance for `errors.solar_pressure`, or None if that is zero.
+
+    A number is a fraction of the model's own solar pressure. An acceleration points straight away
+    from the Sun.
+    """
     if not (sigma.value if isinstance(sigma, Acceleration) else sigma):
         return None
     if "sun" not in model.masses:
