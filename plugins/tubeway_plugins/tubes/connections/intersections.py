@@ -18,13 +18,13 @@ from tubeway import (
     propagate,
     shoot,
 )
+from tubeway_plugins.phase_space.newton import newton
 from tubeway_plugins.tubes.curves import at_rows, crossings
 from tubeway_plugins.tubes.cuts import cuts_of
-from tubeway_plugins.tubes.spatial.cuts import VERTICAL, Cut, zeros_near
+from tubeway_plugins.tubes.spatial.cuts import NEWTON, VERTICAL, Cut
 
 EVEN_ARCS, MOST_ARCS = 400, 6000  # on each cut
 CANDIDATES = 60  # first guesses where the cuts are not curves in a plane
-TOLERANCE = 1e-8  # in state: where Newton's method on the cuts is content
 SEAMLESS = 1e-10  # in state: two arcs that meet so well need no corrector
 SAME_START, SAME_TIME = 1e-5, 1e-2  # in Hill radii and time units: within both, two links are one
 
@@ -90,10 +90,8 @@ def intersect(leave: Cut, arrive: Cut, at: Array | None) -> Intersection:
 
     # A later cut amplifies rounding far beyond the tolerance. Curves in a plane that come within
     # the tubes' own offset have crossed all the same. In space they may only have passed near.
-    pairs = zeros_near(
-        miss, guesses, TOLERANCE, Manifold.usual_offset(system) if planar else TOLERANCE
-    )
-    pairs = pairs[np.isfinite(pairs).all(axis=1)]
+    pairs, errors = newton(miss, guesses, NEWTON)
+    pairs = pairs[errors < (Manifold.usual_offset(system) if planar else NEWTON.acceptable)]
     links, distinct = _links(leave, arrive, pairs[:, :split], pairs[:, split:])
     unresolved = len(guesses) - distinct if planar else None
     return Intersection(links, numbers, cuts, float(apart.min()), unresolved)

@@ -1,20 +1,28 @@
 """The periodic orbit of an itinerary: a fixed point of the map that once round it makes."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from tubeway import Array, Leg, SolverError, nodes_along, norm
+from tubeway_plugins.phase_space.newton import Linearisation, NewtonSettings, newton
 from tubeway_plugins.phase_space.periodic.closing import as_orbit
 from tubeway_plugins.phase_space.periodic.corrector import correct
 from tubeway_plugins.phase_space.periodic.cycle import Cycle
 from tubeway_plugins.tubes.itineraries.regions import Entry
 from tubeway_plugins.tubes.itineraries.route import Route
 
-GUESSES, ITERATIONS = 80, 40  # of Newton's method
-NEAR, FIXED, NUDGE = 0.03, 1e-7, 1e-9  # of the entry's extent: a near return, a true one, a step
+GUESSES = 80  # of Newton's method
+NEAR = 0.03  # of the entry's extent: a near return
+NEWTON = NewtonSettings(  # lengths are shares of the entry's extent
+    tolerance=1e-7,  # near enough for the corrector of periodic orbits
+    max_iterations=40,
+    difference_step=1e-9,  # short enough to stay within a thin strip
+    initial_radius=0.02,
+    max_radius=0.1,
+    min_radius=1e-6,
+)
 
 
 def nearness(route: Route, entry: Entry, points: Array) -> Array:
@@ -46,8 +54,8 @@ def closed_orbit(route: Route, entry: Entry, points: Array) -> tuple[Leg, float]
     quick = np.arange(len(points) // 4 + 1)[:: 1 + len(points) // (4 * GUESSES)]
     many = slice(None, None, 1 + len(points) // (8 * GUESSES))
     for guesses in np.union1d(nearest, quick), many:
-        fixed, least = _fixed_points(gaps, scaled[guesses])
-        if len(fixed):
+        roots = newton(gaps, scaled[guesses], NEWTON, _step_in_strip)
+        if len(fixed := roots.points[roots.errors <= NEWTON.tolerance]):
             break
     legs = [loop.leg(state) for state in entry.states(fixed * extent)]
     for leg in sorted(legs, key=lambda leg: leg.t[-1]):
@@ -63,33 +71,21 @@ def closed_orbit(route: Route, entry: Entry, points: Array) -> tuple[Leg, float]
                 return orbit.path, orbit.stability
     raise SolverError(
         f"Orbits with this itinerary were found, but none could be closed: the best misses its "
-        f"start by {least:.2g} of the tube's width. Try another seed, or other revolutions."
+        f"start by {roots.errors.min():.2g} of the tube's width. "
+        "Try another seed, or other revolutions."
     )
 
 
-def _fixed_points(gaps: Callable[[Array], Array], points: Array) -> tuple[Array, float]:
-    """Newton's method from many points at once, and the least gap that it saw.
+def _step_in_strip(at: Linearisation) -> Array:
+    """The points after a Newton step, each within the thin, curved strip that keeps to the route.
 
-    Each lies in a thin, curved strip. The step across the strip is taken whole, and the step along
-    it is kept within a radius that shrinks whenever the point falls out.
+    The Jacobian's singular vectors point across the strip and along it. The step along it is cut to
+    the trust radius. The step across it is taken whole, unless that radius has all but collapsed.
     """
-    values, radius = gaps(points), np.full(len(points), 0.02)
-    fixed, least = np.empty((0, 2)), np.inf
-    for _ in range(ITERATIONS):
-        nudged = gaps((points[:, None] + NUDGE * np.eye(2)).reshape(-1, 2)).reshape(-1, 2, 2)
-        slopes = (nudged - values[:, None]).transpose(0, 2, 1) / NUDGE
-        least, done = min(least, np.nanmin(norm(values))), norm(values) < FIXED
-        fixed = np.vstack([fixed, points[done]])
-        going = ~done & (radius > 1e-6) & np.isfinite(slopes).all(axis=(1, 2))
-        points, values, radius = points[going], values[going], radius[going]
-        if not len(points):
-            break
-        left, stretches, right = np.linalg.svd(slopes[going])
-        steps = (values[:, None] @ left)[:, 0] / stretches
-        steps[:, 1] = np.clip(steps[:, 1], -radius, radius)
-        steps[:, 0] *= np.minimum(1, 1e3 * radius)
-        trials = points - (steps[:, None] @ right)[:, 0]
-        kept = np.isfinite(found := gaps(trials)).all(axis=1)
-        points[kept], values[kept] = trials[kept], found[kept]
-        radius = np.where(kept, np.minimum(1.5 * radius, 0.1), radius / 4)
-    return fixed, float(least)
+    trials, known = np.full(at.points.shape, np.nan), np.isfinite(at.jacobians).all(axis=(1, 2))
+    left, stretches, right = np.linalg.svd(at.jacobians[known])
+    steps, radii = (at.residuals[known, None] @ left)[:, 0] / stretches, at.radii[known]
+    steps[:, 1] = np.clip(steps[:, 1], -radii, radii)
+    steps[:, 0] *= np.minimum(1, 1e3 * radii)
+    trials[known] = at.points[known] - (steps[:, None] @ right)[:, 0]
+    return trials

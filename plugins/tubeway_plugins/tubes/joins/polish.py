@@ -11,13 +11,13 @@ import numpy as np
 from scipy.optimize import minimize
 
 from tubeway import Array, norm
+from tubeway_plugins.phase_space.newton import Linearisation, NewtonSettings, jacobians, newton
 
 Misses = Callable[[Array], Array]
 
 GAP, BURN, LIMITS = slice(0, 3), slice(3, 6), slice(6, 9)
-CLOSED = 1e-11  # the gap in position that counts as none
+NEWTON = NewtonSettings(tolerance=1e-11, max_iterations=11, difference_step=1e-8, central=True)
 SLACK = 1e-3  # by which the limits are drawn in, since a penalty keeps them only nearly
-NUDGE = 1e-8
 DAMPING = 0.1  # phase and time all but undo each other, and an undamped step runs away along both
 SMOOTHING = 1e-3  # rounds off the burn's size at zero, in the units of `descended`
 PENALTY = 10.0  # on the square of a broken limit
@@ -25,8 +25,7 @@ PENALTY = 10.0  # on the square of a broken limit
 
 def slopes(misses: Misses, x: Array) -> Array:
     """The derivatives of the misses, by central differences."""
-    steps = NUDGE * np.eye(len(x))
-    return np.subtract(*np.split(misses(np.vstack([x + steps, x - steps])), 2)).T / (2 * NUDGE)
+    return jacobians(misses, x[None], NEWTON.difference_step)[0]
 
 
 def closed(misses: Misses, x: Array, bounds: Array, times: list[int] | None) -> Array | None:
@@ -36,19 +35,20 @@ def closed(misses: Misses, x: Array, bounds: Array, times: list[int] | None) -> 
     `times`, if those are given.
     """
     weights = np.repeat([1e6, 1.0, 1.0], 3)
-    for attempt in range(12):
-        miss = misses(x[None])[0]
-        if not norm(miss[GAP]) > CLOSED:
-            return x if norm(miss[GAP]) <= CLOSED and miss[LIMITS].min() >= -SLACK else None
-        free = times if times and attempt > 5 else slice(None)
-        matrix, step = weights[:, None] * slopes(misses, x)[:, free], np.zeros(len(x))
-        if not (np.isfinite(matrix).all() and np.isfinite(miss).all()):  # an arc cannot be flown
-            return None
+
+    def least_change(at: Linearisation) -> Array:
+        free = times if times and at.iteration > 5 else slice(None)
+        matrix, step = weights[:, None] * at.jacobians[0][:, free], np.zeros(len(x))
+        if not (np.isfinite(matrix).all() and np.isfinite(at.residuals).all()):
+            return np.nan * at.points  # an arc cannot be flown
         matrix = np.vstack([matrix, DAMPING * np.eye(matrix.shape[1])])
-        wanted = np.r_[weights[GAP] * miss[GAP], np.zeros(len(matrix) - 3)]
+        wanted = np.r_[weights[GAP] * at.residuals[0, GAP], np.zeros(len(matrix) - 3)]
         step[free] = np.linalg.lstsq(matrix, wanted)[0]
-        x = np.clip(x - step, *bounds)
-    return None
+        return np.clip(at.points - step, *bounds)
+
+    points, (gap,) = newton(misses, x[None], NEWTON, least_change, equations=GAP)
+    met = gap <= NEWTON.tolerance and misses(points)[0, LIMITS].min() >= -SLACK
+    return points[0] if met else None
 
 
 def descended(misses: Misses, x: Array, bounds: Array, unit: float) -> Array:

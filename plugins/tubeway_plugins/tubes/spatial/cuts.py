@@ -30,6 +30,7 @@ from tubeway import (
     propagate,
     unit,
 )
+from tubeway_plugins.phase_space.newton import NewtonSettings, newton
 from tubeway_plugins.phase_space.realms import SIDES
 from tubeway_plugins.phase_space.sections import Kind, Realm, Section
 from tubeway_plugins.phase_space.series.reduction import spread
@@ -38,8 +39,17 @@ from tubeway_plugins.tubes.curves import enclosed
 
 MESH = 6000  # vertices on the sphere
 SLICE_POINTS = 500  # a curve with fewer has its points doubled, twice at most
-ITERATIONS, MOST_STALLS = 14, 5  # of Newton's method: in all, and those that fail to halve the miss
-NUDGE, LONGEST_STEP = 1e-7, 0.15  # in a place: for the differences, and for one step
+NEWTON = NewtonSettings(
+    tolerance=1e-8 / 300,  # well below what is acceptable, so that two arcs need no corrector
+    acceptable=1e-8,
+    max_iterations=13,
+    max_stalls=5,
+    difference_step=1e-7,
+    initial_radius=0.15,  # in phase, or in radians on the sphere
+    max_radius=0.15,
+    min_radius=0.15,
+)
+"""The tuning of Newton's method on a cut, whose residuals are in the model's units."""
 VERTICAL = [2, 5]  # z and ż
 
 
@@ -154,8 +164,9 @@ class Cut:
                 if halvings:
                     middles = unit(loop + np.roll(loop, -1, axis=0))
                     loop = np.stack([loop, middles], axis=1).reshape(-1, 4)
-                found = zeros_near(miss, loop, 1e-8)
-                loop = unit(found[norm(found - loop) < 0.1])  # others strayed to another curve
+                found, errors = newton(miss, loop, NEWTON)
+                near = norm(found - loop) < 0.1  # others strayed to another curve
+                loop = unit(found[near & (errors < NEWTON.acceptable)])
                 if not 2 < len(loop) < SLICE_POINTS:
                     break
             if len(loop) > 2:
@@ -167,36 +178,6 @@ class Cut:
         return enclosed(
             [self.at(loop)[1][:, list(self.section.coordinates)] for loop in self.slice(at)]
         )
-
-
-def zeros_near(
-    miss: Callable[[Array], Array], guesses: Array, tolerance: float, noise: float | None = None
-) -> Array:
-    """Zeros of a function near each of many guesses, by least Newton steps. NaN where it fails.
-
-    It goes on well below `tolerance` for as long as the steps help. Where they stall sooner, the
-    best point still counts if it misses by less than `noise`.
-    """
-    points, best = guesses.copy(), np.full(guesses.shape, np.nan)
-    active, size = np.arange(len(points)), points.shape[1]
-    least, stalls = np.full(len(points), np.inf), np.zeros(len(points), int)
-    for _ in range(ITERATIONS):
-        errors = norm(values := miss(points[active]))
-        better = active[errors < least[active]]
-        best[better] = points[better]
-        stalled = errors > least[active] / 2
-        stalls[active] += stalled
-        done = (errors <= tolerance / 300) | (stalled & (least[active] < tolerance))
-        least[active] = np.fmin(least[active], errors)
-        going = np.isfinite(errors) & ~done & (stalls[active] < MOST_STALLS)
-        active, values = active[going], values[going]
-        if not len(active):
-            break
-        nudged = miss((points[active, None] + NUDGE * np.eye(size)).reshape(-1, size))
-        slopes = np.nan_to_num(nudged.reshape(len(active), size, -1) - values[:, None]) / NUDGE
-        steps = (values[:, None] @ np.linalg.pinv(slopes, rcond=1e-9))[:, 0]
-        points[active] -= steps * (LONGEST_STEP / np.maximum(norm(steps), LONGEST_STEP))[:, None]
-    return np.where((least < (noise or tolerance))[:, None], best, np.nan)
 
 
 @cache
