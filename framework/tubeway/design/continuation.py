@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from tubeway.errors import SolverError
-from tubeway.numerics.shooting.charts import Charts
 from tubeway.numerics.shooting.nodes import Node
+from tubeway.numerics.shooting.scaling import LocalScaling
 from tubeway.numerics.shooting.solve import Solution, shoot
 from tubeway.space.arrays import unit
 from tubeway.space.model import Model
@@ -110,7 +110,7 @@ class _Path:
         def attempt(short: float) -> None:
             self.correct(_delayed(self.model, self.nodes, time - short))
 
-        step = TIME_STEP * float(Charts(self.model, self.nodes).pace.max())
+        step = TIME_STEP * float(LocalScaling(self.model, self.nodes).time_scale.max())
         if (left := _stepped(attempt, time - self.nodes[0].t, step, "start")) is not None:
             side = "early" if left > 0 else "late"
             raise SolverError(
@@ -146,13 +146,13 @@ def _delayed(model: Model, nodes: list[Node], start: float) -> list[Node]:
 
     The delay fades toward the first fixed node after the start, and those from there on stay.
     """
-    charts, delay = Charts(model, nodes), start - nodes[0].t
+    scaling, delay = LocalScaling(model, nodes), start - nodes[0].t
     anchor = next((node.t for node in nodes[1:] if node.fixed), np.inf)
-    t = charts.t + delay * np.clip(1 - (charts.t - charts.t[0]) / (anchor - charts.t[0]), 0, 1)
-    states = charts.states(np.arange(len(t)), t, np.zeros((len(t), 1, 6)))[:, 0]
+    t = scaling.t + delay * np.clip(1 - (scaling.t - scaling.t[0]) / (anchor - scaling.t[0]), 0, 1)
+    states = scaling.states(np.arange(len(t)), t, np.zeros((len(t), 1, 6)))[:, 0]
     thrusts = [node.thrust for node in nodes]
     if any(own is not None for own in thrusts):
-        old, new = (charts.affine(np.arange(len(t)), own)[1][:, 3:, 3:] for own in (charts.t, t))
+        old, new = (scaling.affine(np.arange(len(t)), own)[1][:, 3:, 3:] for own in (scaling.t, t))
         turns = new @ np.linalg.inv(old)
         thrusts = [own if own is None else turns[k] @ own for k, own in enumerate(thrusts)]
     first, *rest = (

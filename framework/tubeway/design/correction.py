@@ -27,7 +27,7 @@ from tubeway.design.stays import Stay
 from tubeway.design.terminus_end import AtTerminus
 from tubeway.errors import SolverError
 from tubeway.numerics.screening.rounds import Round, screened
-from tubeway.numerics.shooting.coasts import legs_of, tidied
+from tubeway.numerics.shooting.coasts import clean_nodes, legs_of
 from tubeway.numerics.shooting.newton import newton
 from tubeway.numerics.shooting.nodes import Node, Span, nodes_along
 from tubeway.numerics.shooting.solve import Solution, shoot
@@ -92,7 +92,7 @@ def corrected(route: Route, field: list[Contender]) -> list[Design | str]:
 def polished(route: Route, design: Design) -> Design:
     """The design at its optimum, with as few burns as cost no more."""
     nodes, burns = (
-        tidied(design.nodes),
+        clean_nodes(design.nodes),
         [b.dv_m_s for b in design.trajectory.burns if b.kind == "midcourse"],
     )
     own = time_limited(route, Contender.of(nodes, *design._met, design.guess_m_s, sum(burns)), inf)
@@ -169,7 +169,7 @@ def _shot(route: Route, nodes: list[Node], contender: Contender, rounds: int) ->
             flown = _absorbed(route, nodes, met)
         else:
             raise SolverError(f"The corrector did not converge: {shortfall}.")
-        path = Trajectory(tuple(legs_of(route.model, tidied(flown))))
+        path = Trajectory(tuple(legs_of(route.model, clean_nodes(flown))))
         if route.milestone and not has_milestone(route, nodes_along(path, stride=0.1)):
             raise SolverError(f"The corrected transfer no longer meets the {route.milestone.key}.")
     except SolverError as failure:
@@ -236,7 +236,9 @@ def _absorbed(route: Route, nodes: list[Node], met: tuple[End, End]) -> list[Nod
             own, longer[index] = nodes[index], replace(nodes[index], conditions=())
             if isinstance(end, OnOrbit):
                 line = revolutions(end, own, 1 + 2 * index)
-                end = Rendezvous(route.model, Trajectory(tuple(legs_of(route.model, tidied(line)))))
+                end = Rendezvous(
+                    route.model, Trajectory(tuple(legs_of(route.model, clean_nodes(line))))
+                )
             assert isinstance(end, Rendezvous)
             beyond = [node for node in nodes_along(end.other) if (node.t > own.t) == bool(index)]
             longer, lines[index] = [*longer, *beyond] if index else [*beyond, *longer], end

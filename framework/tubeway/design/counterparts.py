@@ -15,7 +15,7 @@ from tubeway.design.orbit_end import OnOrbit
 from tubeway.errors import TubewayError
 from tubeway.numerics.screening.drafts import Draft
 from tubeway.numerics.screening.rounds import Round, screened
-from tubeway.numerics.shooting.coasts import legs_of, tidied
+from tubeway.numerics.shooting.coasts import clean_nodes, legs_of
 from tubeway.numerics.shooting.nodes import Node
 from tubeway.space.model import Model
 from tubeway.space.orbit import Orbit
@@ -105,7 +105,7 @@ def revolutions(end: OnOrbit, node: Node, sense: int) -> list[Node]:
 
 
 def _on(end: OnOrbit, node: Node, line: list[Node]) -> tuple[End, Node]:
-    path, t = Trajectory(tuple(legs_of(end.model, tidied(line)))), node.t
+    path, t = Trajectory(tuple(legs_of(end.model, clean_nodes(line)))), node.t
     origin = end.origin if isinstance(end, Counterpart) else end
     pinned = origin.phases is not None and origin.phases[0] == origin.phases[1]
     slack = SLACK * origin.revolution * origin.path.model.time_s / end.model.time_s * (not pinned)

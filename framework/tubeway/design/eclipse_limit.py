@@ -16,7 +16,7 @@ import numpy as np
 
 from tubeway.errors import InputError, SolverError
 from tubeway.numerics.flow import propagate, states_at
-from tubeway.numerics.shooting.coasts import tidied
+from tubeway.numerics.shooting.coasts import clean_nodes
 from tubeway.numerics.shooting.nodes import Condition, Node
 from tubeway.space.arrays import Array, norm
 from tubeway.space.model import Model
@@ -74,7 +74,7 @@ class EclipseLimit:
         for _ in range(ROUNDS):
             if not too_long or share < LEAST_SHARE:
                 break
-            nodes = tidied(found.nodes)
+            nodes = clean_nodes(found.nodes)
             for eclipse in too_long:
                 nodes = self._held(nodes, found.trajectory, eclipse, share)
             try:

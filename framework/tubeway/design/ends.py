@@ -11,8 +11,8 @@ import numpy as np
 
 from tubeway.design.rows import Rows
 from tubeway.numerics.flow import states_at
-from tubeway.numerics.shooting.charts import Charts
 from tubeway.numerics.shooting.nodes import Condition, Node
+from tubeway.numerics.shooting.scaling import LocalScaling
 from tubeway.space.arrays import Array, norm, unit
 from tubeway.space.model import Model
 from tubeway.space.trajectory import Trajectory
@@ -126,8 +126,8 @@ def hill(model: Model, body: str, distance_km: Array | float) -> tuple[Array, Ar
 
 def governor(model: Model, t: float, state: Array) -> str:
     """The body that governs a state."""
-    charts = Charts(model, [Node(t, state)])
-    return charts.names[charts.anchor[0]]
+    scaling = LocalScaling(model, [Node(t, state)])
+    return scaling.names[scaling.anchor[0]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from tubeway.design.hops import GENES, Hop
 from tubeway.design.matching import Candidates
 from tubeway.design.terminus_end import AtTerminus
 from tubeway.numerics.flow import fly
-from tubeway.numerics.shooting.charts import Charts
-from tubeway.numerics.shooting.nodes import Node, cut
+from tubeway.numerics.shooting.nodes import Node, nodes_on_leg
+from tubeway.numerics.shooting.scaling import LocalScaling
 from tubeway.space.arrays import Array, norm
 from tubeway.space.leg import Leg
 from tubeway.space.model import Model
@@ -37,7 +37,7 @@ def guesses(hop: Hop, chosen: Candidates) -> list[list[Node]]:
 
 def retimed(model: Model, nodes: list[Node], t: Array) -> list[Node]:
     """The nodes at slightly other times, each in the same place beside its nearest body."""
-    states = Charts(model, nodes).states(np.arange(len(t)), t, np.zeros((len(t), 1, 6)))[:, 0]
+    states = LocalScaling(model, nodes).states(np.arange(len(t)), t, np.zeros((len(t), 1, 6)))[:, 0]
     moved = zip(nodes, t.tolist(), states, strict=True)
     return [node if node.t == time else replace(node, t=time, state=s) for node, time, s in moved]
 
@@ -94,7 +94,7 @@ def _joined(hop: Hop, one: Candidates, forward: list[Leg], backward: list[Leg]) 
     """The nodes of both halves, with a burn where a coast begins and the ends in their places."""
     halves = []
     for legs, shift in (forward, one.shift[0, 0]), (backward[::-1], one.shift[0, 1]):
-        coasts = [[Node(n.t + shift, n.state) for n in cut(leg, 1.0)] for leg in legs]
+        coasts = [[Node(n.t + shift, n.state) for n in nodes_on_leg(leg, 1.0)] for leg in legs]
         halves.append([n for first, *rest in coasts for n in (replace(first, burn=True), *rest)])
     first, second = halves
     if len(hop.senses) == 2 and (late := float(np.diff(one.meet + one.shift)[0, 0])):

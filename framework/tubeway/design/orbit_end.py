@@ -12,7 +12,7 @@ from tubeway.design.ends import Crossing, End, Samples
 from tubeway.design.manifolds import Kind, Manifold, Realm
 from tubeway.errors import InputError
 from tubeway.numerics.flow import states_at
-from tubeway.numerics.shooting.nodes import Condition, Node, surroundings
+from tubeway.numerics.shooting.nodes import Condition, Node, local_scales
 from tubeway.space.arrays import Array, norm
 from tubeway.space.frames import RotatingFrame
 from tubeway.space.leg import Leg
@@ -184,7 +184,7 @@ class OnOrbit(End):
         from scipy.interpolate import CubicSpline
 
         path, closed = self.path, isinstance(self.orbit, Orbit)
-        pace_s = surroundings(path.model, path.t, path.states)[2]
+        pace_s = local_scales(path.model, path.t, path.states)[2]
         turned = cumulative_trapezoid(1 / pace_s, path.seconds, initial=0)
         knots = np.linspace(0, turned[-1], int(KNOTS * turned[-1]) + 8)
         rate = float(np.ptp(path.t) / turned[-1])

@@ -26,7 +26,7 @@ from tubeway.design.search import _searched
 from tubeway.design.sunlit import DETOUR, polished_within_limit, sunlit, within_limit
 from tubeway.engine.context import Context
 from tubeway.errors import InputError
-from tubeway.numerics.shooting.coasts import tidied
+from tubeway.numerics.shooting.coasts import clean_nodes
 from tubeway.numerics.shooting.nodes import Node, nodes_along
 from tubeway.space.arrays import norm
 from tubeway.space.trajectory import Trajectory
@@ -148,7 +148,7 @@ class _Period:
         number, parents, last_good, idle = self.number(seed.nodes[0].t), [seed], seed, 0
         while 0 <= (number := number + sense) < len(self) and idle <= LEAPS:
             designs = self.continued(
-                [(tidied(released(p.nodes)), p.trajectory) for p in parents], number
+                [(clean_nodes(released(p.nodes)), p.trajectory) for p in parents], number
             )
             log.debug("Step %d: %s m/s.", number, [round(own.cost_m_s, 1) for own in designs])
             found, idle = found + designs[:1], idle + 1

@@ -11,9 +11,9 @@ import numpy as np
 from tubeway.errors import InputError
 from tubeway.numerics.flow import propagate
 from tubeway.numerics.shooting.blocks import MAX_STEPS
-from tubeway.numerics.shooting.coasts import legs_of, tidied
+from tubeway.numerics.shooting.coasts import clean_nodes, legs_of
 from tubeway.numerics.shooting.nodes import Condition, Node, Span
-from tubeway.numerics.shooting.spans import finely
+from tubeway.numerics.shooting.spans import oversample
 from tubeway.space.arrays import Array, norm
 from tubeway.space.frames import RotatingFrame
 from tubeway.space.leg import Leg, as_legs
@@ -74,13 +74,13 @@ class Stay:
 
     def leg(self, nodes: Sequence[Node]) -> Leg:
         """The stay as it is flown, given the nodes of a solution."""
-        nodes = tidied(nodes)
+        nodes = clean_nodes(nodes)
         first, last = self._span.indices(nodes)
         return legs_of(self.model, nodes[first : last + 1])[0]
 
     def stray_km(self, legs: Leg | Sequence[Leg]) -> float:
         """The largest distance of some legs, of any model, from the orbit's path."""
-        return max(float(self.distances_km(g.model, *finely(g)).max()) for g in as_legs(legs))
+        return max(float(self.distances_km(g.model, *oversample(g)).max()) for g in as_legs(legs))
 
     def distances_km(self, model: Model, t: Array, states: Array) -> Array:
         """The distance from the orbit's path of each of n states of any model."""

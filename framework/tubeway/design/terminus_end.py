@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tubeway.design.ends import Crossing, End, Samples, hill
-from tubeway.numerics.shooting.conditions import launched, within
+from tubeway.numerics.shooting.conditions import from_launch_site, terminus_conditions
 from tubeway.numerics.shooting.nodes import Condition, Node
 from tubeway.space.arrays import Array, norm, unit
 from tubeway.space.ascent import Ascent
@@ -58,7 +58,7 @@ class AtTerminus(End):
         return self.place.radius_km(self.model), (self.most or self.place).radius_km(self.model)
 
     def node(self, t: float, state: Array, phase: float) -> Node:
-        site = [launched(self._ascent, Node(t, state))] if self._ascent else []
+        site = [from_launch_site(self._ascent, Node(t, state))] if self._ascent else []
         return Node(t, state, conditions=(*self._conditions, *site))
 
     def eased(self) -> Iterator[tuple[str, End]]:
@@ -215,7 +215,9 @@ class AtTerminus(End):
 
     @cached_property
     def _conditions(self) -> tuple[Condition, ...]:
-        return tuple(within(self.model, self.place, self.most or self.place, self.paid))
+        return tuple(
+            terminus_conditions(self.model, self.place, self.most or self.place, self.paid)
+        )
 
 
 def turned(first: Array, second: Array, angle: Array) -> Array:

@@ -18,7 +18,7 @@ from tubeway.design.ends import Crossing, End
 from tubeway.design.route import Route
 from tubeway.design.terminus_end import AtTerminus
 from tubeway.numerics.shooting.conditions import TerminusBurn
-from tubeway.numerics.shooting.nodes import Node, nodes_along, surroundings
+from tubeway.numerics.shooting.nodes import Node, local_scales, nodes_along
 from tubeway.numerics.shooting.transcription import is_planar
 from tubeway.space.arrays import Array, norm, unit
 from tubeway.space.leg import Leg
@@ -184,7 +184,7 @@ def _flown(
     m_s, turned, pace = np.zeros((3, count))
     live, history = np.arange(count), []
     for step in range(MOST_STEPS):
-        _, distances_km, pace_s = surroundings(model, t[live], states[live])
+        _, distances_km, pace_s = local_scales(model, t[live], states[live])
         pace[live], thrust = pace_s / model.time_s, np.zeros((count, 3))
         live = live[(distances_km > 0.98 * floors_km).all(axis=0)]
         left = origin[live] + sense * durations[live] * tick[live] / TICKS - t[live]

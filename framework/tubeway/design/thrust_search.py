@@ -27,7 +27,7 @@ from tubeway.design.terminus_end import AtTerminus
 from tubeway.design.thrust_guesses import ARCS, Guess, given_guess, steered_guesses
 from tubeway.engine.context import Context
 from tubeway.errors import SolverError, TubewayError
-from tubeway.numerics.shooting.coasts import tidied
+from tubeway.numerics.shooting.coasts import clean_nodes
 from tubeway.numerics.shooting.nodes import nodes_along
 from tubeway.numerics.shooting.solve import Solution, solution_of
 from tubeway.numerics.shooting.thrust.corrector import (
@@ -124,7 +124,7 @@ def _guesses(
         0
     ].designs
     for design in designs[: FAMILIES * (1 + bool(route.via))]:
-        nodes = tidied(design.nodes)
+        nodes = clean_nodes(design.nodes)
         for k in 0, -1:  # a design of the front has a time limit of its own
             spans = (
                 replace(s, longest=route.duration[1]) if s.name == FLIGHT else s

@@ -15,7 +15,7 @@ from tubeway.errors import InputError
 from tubeway.numerics.flow import propagate
 from tubeway.numerics.replay import pushed
 from tubeway.numerics.settings import load_integrator, using
-from tubeway.numerics.shooting.spans import finely
+from tubeway.numerics.shooting.spans import oversample
 from tubeway.space.arrays import Array, norm
 from tubeway.space.leg import Leg, jump
 from tubeway.space.model import Model
@@ -151,7 +151,7 @@ def _engine(path: Trajectory) -> float:
         spent_m_s = np.zeros(len(leg.t))
         if leg.thrust is not None and len(leg.t) > 1:
             spent_m_s = CubicSpline(leg.seconds, norm(leg.thrust)).antiderivative()(leg.seconds)
-            t, states = finely(leg)
+            t, states = oversample(leg)
             mass_kg = engine.mass.value - engine.fuel_kg(dv_m_s + CubicSpline(leg.t, spent_m_s)(t))
             most_n = engine.thrust_n * engine.power_share(leg.model, t, states)
             errors.append((norm(CubicSpline(leg.t, leg.thrust)(t)) * mass_kg / most_n).max() - 1)

@@ -11,10 +11,10 @@ import numpy as np
 
 from tubeway.numerics.screening.drafts import Draft
 from tubeway.numerics.screening.subproblem import Penalty, Subproblem
-from tubeway.numerics.shooting.blocks import Point, Segments
-from tubeway.numerics.shooting.charts import Charts
+from tubeway.numerics.shooting.blocks import CoastBlock, ConditionBlock
 from tubeway.numerics.shooting.nodes import Condition
-from tubeway.numerics.shooting.spans import coasting, spans_of
+from tubeway.numerics.shooting.scaling import LocalScaling
+from tubeway.numerics.shooting.spans import burn_free_nodes, spans_of
 from tubeway.space.arrays import Array, norm
 from tubeway.space.model import Model
 
@@ -44,10 +44,10 @@ class Batch:
         self.nodes = [node for draft in drafts for node in draft.nodes]
         counts = np.array([len(draft.nodes) for draft in drafts])
         self.edges, self.owner = np.r_[0, counts.cumsum()], np.repeat(range(len(drafts)), counts)
-        self.charts = Charts(model, self.nodes)
-        self.speed_m_s = 1e3 * self.charts.units[:, 3]
-        longest = np.maximum.reduceat(self.charts.pace, self.edges[:-1])
-        self.segments = Segments(self.charts, float(np.median(longest)), axes)
+        self.scaling = LocalScaling(model, self.nodes)
+        self.speed_m_s = 1e3 * self.scaling.units[:, 3]
+        longest = np.maximum.reduceat(self.scaling.time_scale, self.edges[:-1])
+        self.segments = CoastBlock(self.scaling, float(np.median(longest)), axes)
         extras = max(sum(len(c.extras) for c in node.conditions) for node in self.nodes)
         self.width = 1 + len(axes) + extras
         self.scales = np.ones((len(self.nodes), self.width))
@@ -70,8 +70,8 @@ class Batch:
         """Each guess's nodes at x, and the burn that the last step left at each."""
         z = np.zeros((len(x), 1, 6))
         z[:, 0, self.axes] = x[:, 1 : 1 + len(self.axes)]
-        t = self.charts.t + self.segments.time_unit * x[:, 0]
-        states, nodes = self.charts.states(np.arange(len(x)), t, z)[:, 0], []
+        t = self.scaling.t + self.segments.time_unit * x[:, 0]
+        states, nodes = self.scaling.states(np.arange(len(x)), t, z)[:, 0], []
         for node, time, state, row in zip(self.nodes, t.tolist(), states, x, strict=True):
             shifts = iter(row[1 + len(self.axes) :])
             conditions = tuple(
@@ -92,7 +92,9 @@ class Batch:
 
     def within_span(self, x: Array) -> Array:
         """The unknowns, with no time outside the dates that the model covers."""
-        first, last = (np.array(self.model.span)[:, None] - self.charts.t) / self.segments.time_unit
+        first, last = (
+            np.array(self.model.span)[:, None] - self.scaling.t
+        ) / self.segments.time_unit
         return np.column_stack([np.clip(x[:, 0], first + 1e-2, last - 1e-2), x[:, 1:]])
 
     def _continuity(self, softness_m_s: Array, surcharge: float) -> tuple[Penalty, Penalty]:
@@ -105,7 +107,7 @@ class Batch:
 
         def gaps(x: Array) -> tuple[Array, Array]:
             own = np.hstack([x[node, : 1 + size], x[node + 1, :1]])
-            ends, found = self.segments.flown(node, own, True, TOLERANCE)
+            ends, found = self.segments.propagate(node, own, True, TOLERANCE)
             defects[:] = ends - x[node + 1, 1 : 1 + size]
             slopes[..., : 1 + size], slopes[..., width] = found[..., :-1], found[..., -1]
             return defects[:, : size // 2].copy(), slopes[:, : size // 2].copy()
@@ -115,7 +117,7 @@ class Batch:
 
         factors = np.array([1.0 if own.burn else surcharge for own in self.nodes])
         for first, draft in zip(self.edges, self.drafts, strict=False):
-            factors[[first + index for index in coasting(draft.nodes)]] = EXACT
+            factors[[first + index for index in burn_free_nodes(draft.nodes)]] = EXACT
         factors, speed = factors[node + 1].clip(max=EXACT), self.speed_m_s[node + 1]
         softness = np.minimum(softness_m_s[self.owner[node]] / speed, 100 * STIFF)
         known = np.zeros((len(node), size // 2))
@@ -135,7 +137,7 @@ class Batch:
 
     def _schedule(self) -> Iterator[Penalty]:
         """The bounds on the nodes' times, and their order."""
-        t, unit = self.charts.t, self.segments.time_unit
+        t, unit = self.scaling.t, self.segments.time_unit
         bounds = np.array([(node.earliest, node.latest) for node in self.nodes])
         node = np.flatnonzero(np.isfinite(bounds).any(axis=1))
         slopes = np.zeros((len(node), 1, self.width))
@@ -151,7 +153,7 @@ class Batch:
         )
 
         first = self.gaps.node
-        rate = unit / np.minimum(self.charts.pace[first], self.charts.pace[first + 1])
+        rate = unit / np.minimum(self.scaling.time_scale[first], self.scaling.time_scale[first + 1])
         both = np.zeros((len(first), 1, 2 * self.width))
         both[:, 0, 0], both[:, 0, self.width] = -rate, rate
 
@@ -180,7 +182,7 @@ class Batch:
                 yield Penalty(first, lengths, self._time_price(first), STIFF, **bounds), last
 
     def _lengths(self, first: Array, last: Array, x: Array) -> tuple[Array, Array]:
-        t, scale = self.charts.t / self.segments.time_unit + x[:, 0], self.scales[first, :1]
+        t, scale = self.scaling.t / self.segments.time_unit + x[:, 0], self.scales[first, :1]
         return (t[last] - t[first])[:, None] * scale, scale[..., None]
 
     def _conditions(self, floors_km: Mapping[str, float]) -> Iterator[Penalty]:
@@ -204,7 +206,7 @@ class Batch:
     def _passes(self, body: str, floor_km: float) -> Array:
         """The nodes on both sides of each low pass of a body."""
         states = np.array([node.state for node in self.nodes])
-        seen = self.model.relative(body, self.charts.t, states)
+        seen = self.model.relative(body, self.scaling.t, states)
         distance, falling = norm(seen[:, :3]), np.vecdot(seen[:, :3], seen[:, 3:]) < 0
         inner = ~np.isin(np.arange(len(seen)), np.r_[self.edges, self.edges - 1])
         inner &= [not node.conditions for node in self.nodes]  # a flyby sees to itself
@@ -217,13 +219,15 @@ class Batch:
         own, extras = 1 + len(self.axes), np.array([c.extras for c in conditions])
         condition, size = conditions[0], own + extras.shape[1]
         centered = replace(condition, extras=(0.0,) * extras.shape[1])
-        point = Point(self.segments, node[:, None], centered, np.zeros(extras.shape[1], int), 1.0)
+        point = ConditionBlock(
+            self.segments, node[:, None], centered, np.zeros(extras.shape[1], int), 1.0
+        )
         point.steps[:, 1:] = 1e-6  # a time keeps its longer step, since a date has fewer digits
         speed = self.speed_m_s[node]
 
         def evaluate(x: Array) -> tuple[Array, Array]:
             at = x[node, :size] + np.pad(extras, ((0, 0), (own, 0)))
-            found = point._shifted(at, np.eye(size + 1, size))
+            found = point.shifted(at, np.eye(size + 1, size))
             found = found / speed[:, None] if condition.cost else found
             slopes = np.zeros((*found.shape[1:], self.width))
             slopes[..., :size] = (found[:-1] - found[-1]).transpose(1, 2, 0) / point.steps[:, None]

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tubeway.numerics.flow import propagate
-from tubeway.numerics.shooting.nodes import Node, surroundings
-from tubeway.numerics.shooting.spans import coasting, spans_of
+from tubeway.numerics.shooting.nodes import Node, local_scales
+from tubeway.numerics.shooting.spans import burn_free_nodes, spans_of
 from tubeway.space.arrays import Array
 from tubeway.space.model import Model
 
@@ -44,7 +44,7 @@ class Draft:
         The nodes at `kept` have one in any case, and those at `spare` if any is left over.
         """
         claims, chosen = self.burns_m_s.copy(), set[int]()
-        claims[[0, *coasting(self.nodes)]] = 0.0
+        claims[[0, *burn_free_nodes(self.nodes)]] = 0.0
         claims[claims < TRIFLE * claims.sum()] = 0.0
         claims[list(spare)] += 1e-300
         claims[list(kept)] = np.inf
@@ -63,7 +63,7 @@ def remeshed(model: Model, drafts: Sequence[Draft]) -> list[Draft]:
     """The drafts with long coasts split in two, and without the idle nodes that crowd others."""
     nodes = [node for draft in drafts for node in draft.nodes]
     t, states = np.array([n.t for n in nodes]), np.array([n.state for n in nodes])
-    pace = surroundings(model, t, states)[2] / model.time_s
+    pace = local_scales(model, t, states)[2] / model.time_s
     turns = np.diff(t) * (1 / pace[1:] + 1 / pace[:-1]) / 2
     edges = np.cumsum([0, *(len(draft.nodes) for draft in drafts)])
     turns[edges[1:-1] - 1] = 0.0

@@ -10,8 +10,8 @@ import numpy as np
 
 from tubeway.errors import InputError
 from tubeway.numerics.flow import propagate
-from tubeway.numerics.shooting.charts import Charts
 from tubeway.numerics.shooting.nodes import Condition
+from tubeway.numerics.shooting.scaling import LocalScaling
 from tubeway.space.arrays import Array
 
 MAX_STEPS = 2000  # in one segment; a trial step that needs more has gone astray
@@ -33,16 +33,16 @@ class CurvedBlock(Block, Protocol):
     def hessian(self, x: Array, multipliers: Array) -> Array: ...
 
 
-class Segments:
+class CoastBlock:
     """Where each coast ends, in the chart of the next node: a function of t₀, z₀ and t₁.
 
     First derivatives come from the state transition matrix. Second derivatives are differences of
     those, one unknown to a SIMD lane.
     """
 
-    def __init__(self, charts: Charts, time_unit: float, axes: list[int]) -> None:
-        self.charts, self.time_unit, self.axes = charts, time_unit, axes
-        self.first = np.arange(len(charts.t) - 1)
+    def __init__(self, scaling: LocalScaling, time_unit: float, axes: list[int]) -> None:
+        self.scaling, self.time_unit, self.axes = scaling, time_unit, axes
+        self.first = np.arange(len(scaling.t) - 1)
         width = 1 + len(axes)
         self.rows = self.first[:, None] * len(axes) + np.arange(len(axes))
         self.columns = self.first[:, None] * width + np.arange(width + 1)
@@ -59,8 +59,8 @@ class Segments:
     def hessian(self, x: Array, multipliers: Array) -> Array:
         count, size = x.shape
         steps = np.full(x.shape, 1e-5)
-        steps[:, 0] *= self.charts.pace[:-1] / self.time_unit
-        steps[:, -1] *= self.charts.pace[1:] / self.time_unit
+        steps[:, 0] *= self.scaling.time_scale[:-1] / self.time_unit
+        steps[:, -1] *= self.scaling.time_scale[1:] / self.time_unit
         stepped = (x[:, None] + steps[:, :, None] * np.eye(size)).reshape(-1, size)
         jacobians = self._fly(self.first.repeat(size), stepped, stm=True)
         change = jacobians.reshape(count, size, -1, size) - self.jacobian(x)[:, None]
@@ -68,19 +68,19 @@ class Segments:
         return (second + second.mT) / 2
 
     def _fly(self, node: Array, x: Array, stm: bool) -> Array:
-        return self.flown(node, x, stm)[stm]
+        return self.propagate(node, x, stm)[stm]
 
-    def flown(
+    def propagate(
         self, node: Array, x: Array, stm: bool, tolerance: float | None = None
     ) -> tuple[Array, Array]:
         """The ends of the coasts from some nodes and, with `stm`, their derivatives."""
-        charts, model, axes = self.charts, self.charts.model, self.axes
-        t0 = charts.t[node] + self.time_unit * x[:, 0]
-        t1 = charts.t[node + 1] + self.time_unit * x[:, -1]
+        scaling, model, axes = self.scaling, self.scaling.model, self.axes
+        t0 = scaling.t[node] + self.time_unit * x[:, 0]
+        t1 = scaling.t[node + 1] + self.time_unit * x[:, -1]
         z0 = np.zeros((len(node), 6))
         z0[:, axes] = x[:, 1:-1]
-        origin0, matrix0 = charts.affine(node, t0)
-        origin1, matrix1 = charts.affine(node + 1, t1)
+        origin0, matrix0 = scaling.affine(node, t0)
+        origin1, matrix1 = scaling.affine(node + 1, t1)
         start = origin0 + (matrix0 @ z0[..., None])[..., 0]
         arcs = propagate(model, start, t0, t1, stm=stm, tolerance=tolerance, max_steps=MAX_STEPS)
         end = np.where(arcs.failed[:, None], np.nan, arcs.states)
@@ -89,14 +89,14 @@ class Segments:
         if not stm:
             return z1[:, axes], np.empty(0)
 
-        leave = (charts.drift(node, t0, z0) - model.field(t0, start)) * self.time_unit
-        arrive = (model.field(t1, end) - charts.drift(node + 1, t1, z1)) * self.time_unit
+        leave = (scaling.drift(node, t0, z0) - model.field(t0, start)) * self.time_unit
+        arrive = (model.field(t1, end) - scaling.drift(node + 1, t1, z1)) * self.time_unit
         by_start = arcs.stm @ np.concatenate([leave[..., None], matrix0[..., axes]], axis=-1)
         slopes = inverse1 @ np.concatenate([by_start, arrive[..., None]], axis=-1)
         return z1[:, axes], slopes[:, axes]
 
 
-class Point:
+class ConditionBlock:
     """A condition at nodes. It needs no propagation, so high-order differences serve.
 
     `nodes` has a row of indices for each place where it is imposed: one node, or the two it ties.
@@ -105,7 +105,7 @@ class Point:
     STEP = 1e-3
 
     def __init__(
-        self, segments: Segments, nodes: Array, condition: Condition, extras: Array, scale: float
+        self, segments: CoastBlock, nodes: Array, condition: Condition, extras: Array, scale: float
     ) -> None:
         self.segments, self.nodes, self.condition, self.scale = segments, nodes, condition, scale
         width = 1 + len(segments.axes)
@@ -114,16 +114,18 @@ class Point:
         self.rows = np.empty((len(nodes), 0), int)
         self.kept: Array | slice = slice(None)
         self.steps = np.full(self.columns.shape, self.STEP)
-        self.steps[:, : own.shape[1] : width] *= segments.charts.pace[nodes] / segments.time_unit
+        self.steps[:, : own.shape[1] : width] *= (
+            segments.scaling.time_scale[nodes] / segments.time_unit
+        )
 
     def values(self, x: Array) -> Array:
         """The rows at x, which may hold several trials for all the places, one after another."""
-        charts, axes, tied = self.segments.charts, self.segments.axes, self.nodes.shape[1]
+        scaling, axes, tied = self.segments.scaling, self.segments.axes, self.nodes.shape[1]
         node = np.tile(self.nodes.ravel(), len(x) // len(self.nodes))
         own, extras = np.split(x, [tied * (1 + len(axes))], axis=1)
         own, z = own.reshape(len(node), -1), np.zeros((len(node), 1, 6))
-        t, z[:, 0, axes] = charts.t[node] + self.segments.time_unit * own[:, 0], own[:, 1:]
-        states = charts.states(node, t, z)[:, 0]
+        t, z[:, 0, axes] = scaling.t[node] + self.segments.time_unit * own[:, 0], own[:, 1:]
+        states = scaling.states(node, t, z)[:, 0]
         if tied > 1:
             t, states = t.reshape(-1, tied), states.reshape(-1, tied, 6)
         found = self.condition.function(t, states, self.condition.extras + extras)
@@ -136,7 +138,7 @@ class Point:
         return np.reshape(found, (len(x), -1))[:, self.kept] / self.scale
 
     def jacobian(self, x: Array) -> Array:
-        found = self._shifted(x, np.multiply.outer([1.0, -1.0, 2.0, -2.0], np.eye(x.shape[1])))
+        found = self.shifted(x, np.multiply.outer([1.0, -1.0, 2.0, -2.0], np.eye(x.shape[1])))
         slopes = np.tensordot([8, -8, -1, 1], found, 1).transpose(1, 2, 0)
         return slopes / (12 * self.steps[:, None])
 
@@ -144,19 +146,19 @@ class Point:
         size = x.shape[1]
         (i, j), eye = np.triu_indices(size), np.eye(size)
         along, across = eye[i] + eye[j], eye[i] - eye[j]
-        found = self._shifted(x, np.array([along, -along, across, -across]))
+        found = self.shifted(x, np.array([along, -along, across, -across]))
         sums = np.tensordot([1, 1, -1, -1], np.vecdot(found, multipliers), 1).T
         second = np.empty((len(x), size, size))
         second[:, i, j] = second[:, j, i] = sums / (4 * self.steps[:, i] * self.steps[:, j])
         return second
 
-    def _shifted(self, x: Array, shifts: Array) -> Array:
+    def shifted(self, x: Array, shifts: Array) -> Array:
         """The rows by shift and by place, for shifts that are counted in steps."""
         trials = x + shifts[..., None, :] * self.steps
         return self.values(trials.reshape(-1, x.shape[1])).reshape(*trials.shape[:-1], -1)
 
 
-class PathPoints(Point):
+class PathConditionBlock(ConditionBlock):
     """A condition at every node of a span. A corridor may be narrow, so the steps are shorter."""
 
     STEP = 1e-4

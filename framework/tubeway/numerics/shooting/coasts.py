@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from tubeway.numerics.flow import fly
-from tubeway.numerics.shooting.conditions import above, apse, unguarded
-from tubeway.numerics.shooting.nodes import Node, cut, marked
+from tubeway.numerics.shooting.conditions import above, apse, without_guards
+from tubeway.numerics.shooting.nodes import Node, breakpoints, nodes_on_leg
 from tubeway.numerics.shooting.spans import around_peaks, breach, spans_of
 from tubeway.space.arrays import norm
 from tubeway.space.leg import Leg
@@ -17,11 +17,11 @@ from tubeway.space.model import Model
 NEAR = 2.5  # a pass within this many times the least radius is guarded
 
 
-def tidied(nodes: Sequence[Node]) -> list[Node]:
+def clean_nodes(nodes: Sequence[Node]) -> list[Node]:
     """The nodes without their guards, and without those that have slid off their own coast."""
-    bare = [unguarded(node) for node in nodes]
+    bare = [without_guards(node) for node in nodes]
     kept = bare[:1]
-    for first, last in pairwise(marked(bare)):
+    for first, last in pairwise(breakpoints(bare)):
         inside = (node for node in bare[first + 1 : last] if bare[first].t < node.t < bare[last].t)
         kept += [*sorted(inside, key=lambda node: node.t), bare[last]]
     return kept
@@ -48,28 +48,28 @@ def legs_of(model: Model, nodes: Sequence[Node]) -> list[Leg]:
     return coasts(model, nodes, marks) + after
 
 
-def broken(model: Model, nodes: Sequence[Node]) -> str | None:
+def path_violation(model: Model, nodes: Sequence[Node]) -> str | None:
     """The first condition along a span that the path breaks, in words."""
-    nodes = tidied(nodes)
+    nodes = clean_nodes(nodes)
     for span, first, last in spans_of(nodes):
         if span.along and (words := breach(span, legs_of(model, nodes[first : last + 1]))):
             return words
     return None
 
 
-def renewed(
+def remesh(
     model: Model, nodes: Sequence[Node], floors_km: Mapping[str, float], stride: float
 ) -> list[Node]:
     """Evenly spread nodes on the same trajectory, with a guard at each low pass of a body.
 
     Under a condition along the path they are twice as dense, and denser still at its peaks.
     """
-    nodes = tidied(nodes)
-    marks, fresh = marked(nodes), nodes[:1]
+    nodes = clean_nodes(nodes)
+    marks, fresh = breakpoints(nodes), nodes[:1]
     spans = [found for found in spans_of(nodes) if found[0].along]
     for mark, leg in zip(marks[1:], coasts(model, nodes, marks), strict=True):
         over = [span for span, first, last in spans if first < mark <= last]
-        spread = cut(leg, stride / 2 if over else stride)[1:-1]
+        spread = nodes_on_leg(leg, stride / 2 if over else stride)[1:-1]
         spread += [node for span in over for node in around_peaks(span, leg)]
         inner, end = {node.t: node for node in spread}, nodes[mark]
         for body, floor_km in floors_km.items():

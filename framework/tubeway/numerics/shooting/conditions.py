@@ -67,7 +67,7 @@ def apse(model: Model, body: str) -> Condition:
     return Guard(f"a periapsis at {body}", climb)
 
 
-def unguarded(node: Node) -> Node:
+def without_guards(node: Node) -> Node:
     """A node without its guards."""
     kept = tuple(c for c in node.conditions if not isinstance(c, Guard))
     return node if kept == node.conditions else replace(node, conditions=kept)
@@ -77,9 +77,9 @@ def at_terminus(
     model: Model, place: Terminus, node: Node, jacobi: float | None, paid: bool
 ) -> Iterator[Condition]:
     """What a terminus asks of its node. `jacobi` replaces the node's own as the one to keep."""
-    yield from within(model, place, place, paid)
+    yield from terminus_conditions(model, place, place, paid)
     if place.site:
-        yield launched(Ascent(model, place.body, place.site, place.radius_km(model)), node)
+        yield from_launch_site(Ascent(model, place.body, place.site, place.radius_km(model)), node)
     if not (place.orbit or place.flight_path_angle or place.c3):
         kept = place.jacobi(model, node.t, node.state) if jacobi is None else jacobi
         velocity = place._rotating(model, node.t, node.state)[3:]
@@ -89,13 +89,15 @@ def at_terminus(
         )
 
 
-def launched(ascent: Ascent, node: Node) -> Condition:
+def from_launch_site(ascent: Ascent, node: Node) -> Condition:
     """To be reached from a launch site, after a coast that is an unknown of its own."""
     (lower, upper), coast = ascent.bounds, ascent.coast(node.t, node.state)
     return Condition("the launch site", ascent.misses, lower=lower, upper=upper, extras=(coast,))
 
 
-def within(model: Model, place: Terminus, most: Terminus, paid: bool) -> Iterator[Condition]:
+def terminus_conditions(
+    model: Model, place: Terminus, most: Terminus, paid: bool
+) -> Iterator[Condition]:
     """To be at a terminus, whose altitude, inclination and C3 may be as high as those of `most`."""
     body, radius_km = place.body, place.radius_km(model)
     climb = sin(place.flight_path_angle.value) if place.flight_path_angle else 0.0
@@ -151,7 +153,7 @@ def at_flyby(model: Model, node: Node) -> Iterator[Condition]:
     if place := node.flyby:
         if place.orbit:
             raise InputError(f"A flyby of {place.body} enters no orbit. Remove `orbit`.", "via")
-        yield from within(model, place, place, False)
+        yield from terminus_conditions(model, place, place, False)
 
 
 def _inclined(model: Model, body: str, inclination: float) -> Callable[..., Array]:

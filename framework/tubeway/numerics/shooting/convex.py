@@ -14,10 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from tubeway.errors import SolverError
-from tubeway.numerics.shooting.coasts import renewed
+from tubeway.numerics.shooting.coasts import remesh
 from tubeway.numerics.shooting.corrector import Corrector
 from tubeway.numerics.shooting.nodes import Node
-from tubeway.numerics.shooting.spans import coasting
+from tubeway.numerics.shooting.spans import burn_free_nodes
 from tubeway.numerics.shooting.transcription import Transcription
 from tubeway.space.arrays import Array
 
@@ -59,7 +59,7 @@ def convexified(
     """Nodes near a cheap trajectory, with burns only where they pay, for Newton's method."""
     weight = TUNING.first_weight
     for left in range(rounds - 1, -1, -1):
-        barred = coasting(nodes)
+        barred = burn_free_nodes(nodes)
         nodes = [
             replace(node, burn=True) if i and node.plain and i not in barred else node
             for i, node in enumerate(nodes)
@@ -70,7 +70,7 @@ def convexified(
             callback(problem.dv_m_s(x))
         last = settled or not left
         nodes = _pruned(problem, x, last * TUNING.speck * _midcourse_m_s(problem, x))
-        nodes = renewed(corrector.model, nodes, corrector.floors_km, corrector.stride)
+        nodes = remesh(corrector.model, nodes, corrector.floors_km, corrector.stride)
         if last:
             break
     problem = Transcription(corrector.model, nodes, corrector.limits)
@@ -129,7 +129,7 @@ def _descend(problem: Transcription, weight: float, closing: bool) -> tuple[Arra
 
 def _metric(problem: Transcription) -> Array:
     """The weight of each unknown's square in the proximal term, in m/s. A burn has none."""
-    speeds_m_s = 1e3 * problem.charts.units[:, 3]
+    speeds_m_s = 1e3 * problem.scaling.units[:, 3]
     own = np.outer(speeds_m_s, np.ones(problem.width))
     own[:, 0] *= TUNING.time_weight
     own[[node.held for node in problem.nodes], 1:] *= TUNING.held_weight

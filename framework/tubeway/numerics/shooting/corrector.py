@@ -14,10 +14,10 @@ from math import inf
 import numpy as np
 
 from tubeway.errors import SolverError
-from tubeway.numerics.shooting.coasts import broken, legs_of, renewed, tidied
+from tubeway.numerics.shooting.coasts import clean_nodes, legs_of, path_violation, remesh
 from tubeway.numerics.shooting.newton import eased, nearest, newton
 from tubeway.numerics.shooting.nodes import Node
-from tubeway.numerics.shooting.spans import coasting
+from tubeway.numerics.shooting.spans import burn_free_nodes
 from tubeway.numerics.shooting.transcription import Limits, Transcription
 from tubeway.space.arrays import Array, norm
 from tubeway.space.model import Model
@@ -100,18 +100,18 @@ class Corrector:
 
     def restored(self, nodes: list[Node]) -> Iterate | None:
         """The trajectory through fresh nodes near the given ones, if Newton's method finds it."""
-        nodes = renewed(self.model, nodes, self.floors_km, self.stride)
+        nodes = remesh(self.model, nodes, self.floors_km, self.stride)
         problem = Transcription(self.model, nodes, self.limits)
         x, converged = newton(problem, problem.start, iterations=20)
         return Iterate(problem, x) if converged else None
 
     def too_low(self, found: Iterate) -> str | None:
         """What is left to do if a pass is below its floor, or the path outside a span's bounds."""
-        if found.problem.along and (words := broken(self.model, found.nodes)):
+        if found.problem.along and (words := path_violation(self.model, found.nodes)):
             return words
         if not self.floors_km:
             return None
-        path = Trajectory(tuple(legs_of(self.model, tidied(found.nodes))))
+        path = Trajectory(tuple(legs_of(self.model, clean_nodes(found.nodes))))
         for body, floor_km in self.floors_km.items():
             if (closest_km := path.closest_km(body)) < floor_km * (1 - 2 * LEEWAY):
                 return (
@@ -207,7 +207,7 @@ class Corrector:
         costates = found.problem.costates(found.x, found.multipliers)
         primer = norm(costates[:, 3:]) / self.model.speed_m_s
         opens = next((node.earliest for node in nodes if node.burn), -inf)  # none may come sooner
-        barred = coasting(nodes)
+        barred = burn_free_nodes(nodes)
         for i in 1 + np.argsort(-primer[1:-1]):
             roomy = nodes[i].t > opens and (np.abs(times - nodes[i].t) > self.limits.spacing).all()
             free = i not in barred and replace(nodes[i], flyby=None, spans=()).plain

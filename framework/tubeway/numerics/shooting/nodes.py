@@ -157,12 +157,12 @@ class Node:
         return not (self.burn or asked or timed or self.fixed or self.held)
 
 
-def marked(nodes: Sequence[Node]) -> list[int]:
+def breakpoints(nodes: Sequence[Node]) -> list[int]:
     """The indices of the two ends, and of the nodes between that are not plain."""
     return [i for i, node in enumerate(nodes) if i in (0, len(nodes) - 1) or not node.plain]
 
 
-def surroundings(model: Model, t: Array, states: Array) -> tuple[list[str], Array, Array]:
+def local_scales(model: Model, t: Array, states: Array) -> tuple[list[str], Array, Array]:
     """The bodies; each state's distance from each, in km; and its time scale, in seconds.
 
     The time scale is the shortest in which any body turns the motion, or is passed, by a radian.
@@ -186,16 +186,16 @@ def nodes_along(legs: Sequence[Leg] | Leg | Trajectory, *, stride: float = 1.0) 
     nodes: list[Node] = []
     powered = any(leg.thrust is not None for leg in legs)
     for number, leg in enumerate(legs, 1):
-        first, *rest = cut(leg, stride)
+        first, *rest = nodes_on_leg(leg, stride)
         jump_m_s = norm(leg.states[0, 3:] - legs[number - 2].states[-1, 3:]) * leg.model.speed_m_s
         burn = bool(nodes) and bool(jump_m_s > LEAST_BURN_M_S or not powered)
         nodes += [replace(first, burn=burn), *(rest if number == len(legs) else rest[:-1])]
     return nodes
 
 
-def cut(leg: Leg, stride: float) -> list[Node]:
+def nodes_on_leg(leg: Leg, stride: float) -> list[Node]:
     """Plain nodes on a leg, its two ends included."""
-    pace = 1 / surroundings(leg.model, leg.t, leg.states)[2]
+    pace = 1 / local_scales(leg.model, leg.t, leg.states)[2]
     turned = np.append(0.0, np.cumsum(np.diff(leg.seconds) * (pace[1:] + pace[:-1]) / 2))
     marks = np.linspace(0.0, turned[-1], ceil(turned[-1] / stride) + 1)[1:-1]
     picks = np.unique([0, *np.searchsorted(turned, marks), len(leg.t) - 1])

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from tubeway.errors import InputError, SolverError
-from tubeway.numerics.shooting.coasts import legs_of, tidied
+from tubeway.numerics.shooting.coasts import clean_nodes, legs_of
 from tubeway.numerics.shooting.conditions import at_terminus
 from tubeway.numerics.shooting.convex import convexified
 from tubeway.numerics.shooting.corrector import LEEWAY, Corrector, Iterate
@@ -204,7 +204,7 @@ def _solution(
     problem, nodes = best.problem, best.nodes
     multipliers = np.zeros(len(problem.lower)) if best.multipliers is None else best.multipliers
     return Solution(
-        trajectory=Trajectory(tuple(legs_of(problem.model, tidied(nodes))), start, end),
+        trajectory=Trajectory(tuple(legs_of(problem.model, clean_nodes(nodes))), start, end),
         nodes=nodes,
         cost_m_s=best.cost_m_s,
         optimal=optimal,

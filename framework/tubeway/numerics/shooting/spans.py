@@ -11,7 +11,7 @@ import numpy as np
 
 from tubeway.errors import InputError
 from tubeway.numerics.flow import states_at
-from tubeway.numerics.shooting.nodes import Condition, Node, Span, marked
+from tubeway.numerics.shooting.nodes import Condition, Node, Span, breakpoints
 from tubeway.space.arrays import Array
 from tubeway.space.leg import Leg
 
@@ -27,7 +27,7 @@ def spans_of(nodes: Sequence[Node]) -> list[tuple[Span, int, int]]:
     return [(span, *span.indices(nodes)) for span in named.values()]
 
 
-def coasting(nodes: Sequence[Node]) -> dict[int, Span]:
+def burn_free_nodes(nodes: Sequence[Node]) -> dict[int, Span]:
     """The nodes that may have no burn, by index, each with a span that forbids it."""
     coasts = (found for found in spans_of(nodes) if found[0].coast)
     return {index: span for span, first, last in coasts for index in range(first + 1, last)}
@@ -35,7 +35,7 @@ def coasting(nodes: Sequence[Node]) -> dict[int, Span]:
 
 def check_coasts(nodes: Sequence[Node]) -> None:
     """Refuse a guess that has a burn inside a coast."""
-    for index, span in coasting(nodes).items():
+    for index, span in burn_free_nodes(nodes).items():
         if nodes[index].burn:
             words = f"Node {index} has a burn, but lies inside the coast '{span.name}'."
             raise InputError(f"{words} Remove the burn, or end the span there.", "nodes")
@@ -48,7 +48,7 @@ def time_shares(nodes: Sequence[Node]) -> dict[int, dict[int, float]]:
     burn could slide past it, and open a stretch of the path on which there is no node.
     """
     shares, spans = {}, spans_of(nodes)
-    for a, b in pairwise(marked(nodes)):
+    for a, b in pairwise(breakpoints(nodes)):
         if any(span.along and first <= a < last for span, first, last in spans):
             for i in range(a + 1, b):
                 share = (nodes[i].t - nodes[a].t) / (nodes[b].t - nodes[a].t or 1.0)
@@ -56,7 +56,7 @@ def time_shares(nodes: Sequence[Node]) -> dict[int, dict[int, float]]:
     return shares
 
 
-def finely(leg: Leg, fine: int = FINE) -> tuple[Array, Array]:
+def oversample(leg: Leg, fine: int = FINE) -> tuple[Array, Array]:
     """Times and states of a leg, `fine` to each of its samples."""
     t = np.interp(np.arange(fine * (len(leg.t) - 1) + 1) / fine, np.arange(len(leg.t)), leg.t)
     states = leg.interpolate(t)
@@ -71,7 +71,7 @@ def around_peaks(span: Span, leg: Leg) -> Iterator[Node]:
     do, since the optimiser would gain by sliding the peak away from it.
     """
     for condition in span.along:
-        t, excess = _excess(condition, leg)
+        t, excess = violations(condition, leg)
         slopes, middle = np.diff(excess, axis=0) / np.diff(t)[:, None], excess[1:-1]
         peaked = (slopes[:-1] > 0) & (slopes[1:] <= 0) & (middle > -NEAR * span.margin)
         for i, row in np.argwhere(peaked):
@@ -85,15 +85,15 @@ def around_peaks(span: Span, leg: Leg) -> Iterator[Node]:
 def breach(span: Span, legs: Sequence[Leg]) -> str | None:
     """The first condition along a span that its legs break, in words."""
     for condition in span.along:
-        worst = np.max([_excess(condition, leg)[1].max() for leg in legs])
+        worst = np.max([violations(condition, leg)[1].max() for leg in legs])
         if not worst <= MET:
             return f"keep to {condition.name}: between two nodes it is {worst:.3g} beyond its bound"
     return None
 
 
-def _excess(condition: Condition, leg: Leg) -> tuple[Array, Array]:
+def violations(condition: Condition, leg: Leg) -> tuple[Array, Array]:
     """Times along a leg, and how far each of a condition's rows is then beyond its bounds."""
-    t, states = finely(leg)
+    t, states = oversample(leg)
     values = np.reshape(condition.function(t, states, np.empty((len(t), 0))), (len(t), -1))
     lower, upper = condition._bounds
     return t, np.maximum(np.subtract(lower, values), np.subtract(values, upper))

@@ -14,10 +14,16 @@ import numpy as np
 from scipy import sparse
 
 from tubeway.errors import InputError
-from tubeway.numerics.shooting.blocks import Block, CurvedBlock, PathPoints, Point, Segments
-from tubeway.numerics.shooting.charts import Charts
-from tubeway.numerics.shooting.conditions import at_flyby, unguarded
-from tubeway.numerics.shooting.nodes import Condition, Node, Span, marked
+from tubeway.numerics.shooting.blocks import (
+    Block,
+    CoastBlock,
+    ConditionBlock,
+    CurvedBlock,
+    PathConditionBlock,
+)
+from tubeway.numerics.shooting.conditions import at_flyby, without_guards
+from tubeway.numerics.shooting.nodes import Condition, Node, Span, breakpoints
+from tubeway.numerics.shooting.scaling import LocalScaling
 from tubeway.numerics.shooting.spans import spans_of, time_shares
 from tubeway.space.arrays import Array, norm
 from tubeway.space.model import Model
@@ -52,11 +58,11 @@ class Transcription:
     """The problem for one set of nodes."""
 
     def __init__(self, model: Model, nodes: Sequence[Node], limits: Limits) -> None:
-        self.model, self.nodes, self.charts = model, nodes, Charts(model, nodes)
-        self.time_unit = float(self.charts.pace.max())
+        self.model, self.nodes, self.scaling = model, nodes, LocalScaling(model, nodes)
+        self.time_unit = float(self.scaling.time_scale.max())
         self.axes = [0, 1, 3, 4] if is_planar(model, nodes) else list(range(6))
         self.width = 1 + len(self.axes)
-        self.segments = Segments(self.charts, self.time_unit, self.axes)
+        self.segments = CoastBlock(self.scaling, self.time_unit, self.axes)
         self.blocks: list[Block] = [self.segments]
         self.costs: list[Cost] = []
         self.names: list[str] = []
@@ -103,7 +109,7 @@ class Transcription:
             terms = [{index * self.width + 1 + axis: -1.0} for axis in range(2 * half)]
             if node.burn:
                 burn = self._unknowns(-np.nan_to_num(ends[index - 1, half:]) / BURN_UNIT)
-                self.costs.append(Cost(burn, BURN_UNIT * 1e3 * self.charts.units[index, 3], index))
+                self.costs.append(Cost(burn, BURN_UNIT * 1e3 * self.scaling.units[index, 3], index))
                 for axis, column in enumerate(burn):
                     terms[half + axis][column] = BURN_UNIT
             for row in terms:
@@ -111,8 +117,8 @@ class Transcription:
 
     def _impose(self, condition: Condition, index: int, *tied: int) -> None:
         extras = self._extras[index, condition] = self._unknowns(np.zeros(len(condition.extras)))
-        scale = 1e3 * self.charts.units[index, 3] if condition.cost else 1.0
-        point = Point(self.segments, np.array([[index, *tied]]), condition, extras, scale)
+        scale = 1e3 * self.scaling.units[index, 3] if condition.cost else 1.0
+        point = ConditionBlock(self.segments, np.array([[index, *tied]]), condition, extras, scale)
         guess = np.zeros(point.columns.shape)
         values = point.values(guess)[0]
         if condition.cost:
@@ -136,7 +142,9 @@ class Transcription:
         inside = np.arange(first, last + 1)
         margins = [span.margin * node.plain for node in self.nodes[first : last + 1]]
         for condition in span.along:
-            path = PathPoints(self.segments, inside[:, None], condition, np.empty(0, int), 1.0)
+            path = PathConditionBlock(
+                self.segments, inside[:, None], condition, np.empty(0, int), 1.0
+            )
             values = path.values(np.zeros(path.columns.shape))[0]
             lower, upper, _ = np.broadcast_arrays(*condition._bounds, values)
             bounds = [zip(lower + margin, upper - margin, strict=True) for margin in margins]
@@ -144,10 +152,10 @@ class Transcription:
             self.blocks.append(path)
             self.along += path.rows.ravel().tolist()
         # A leg may grow only so far before its nodes are renewed, or it would pass between them.
-        t, marks = self.charts.t, first + np.array(marked(self.nodes[first : last + 1]))
+        t, marks = self.scaling.t, first + np.array(breakpoints(self.nodes[first : last + 1]))
         lacking = max(span.shortest - (t[last] - t[first]), 0.0)
         for a, b in pairwise(marks.tolist() if span.along else ()):
-            most = (1 + GROWTH) * (t[b] - t[a]) + GROWTH / 2 * self.charts.pace[a] + lacking
+            most = (1 + GROWTH) * (t[b] - t[a]) + GROWTH / 2 * self.scaling.time_scale[a] + lacking
             self._apart(f"the length of {span.name}", a, b, -inf, most)
 
     def _apart(self, name: str, first: int, second: int, least: float, most: float) -> None:
@@ -180,7 +188,7 @@ class Transcription:
         spaced = set(pairwise(burns)) if limits.spacing else set()
         for first, second in sorted(spaced):
             self._apart("the spacing of the burns", first, second, limits.spacing, inf)
-        for first, second in pairwise(marked([unguarded(node) for node in nodes])):
+        for first, second in pairwise(breakpoints([without_guards(node) for node in nodes])):
             if (first, second) not in spaced:
                 self._apart("the order of the burns", first, second, 0.0, inf)
         if limits.max_duration < inf:
@@ -188,9 +196,9 @@ class Transcription:
 
     def _tangents(self) -> Array:
         """The direction in which each node's unknowns move when it slides along its coast."""
-        charts, every = self.charts, np.arange(len(self.nodes))
-        origin, matrix = charts.affine(every, charts.t)
-        rate = self.model.field(charts.t, origin) - charts.drift(every, charts.t, 0 * origin)
+        scaling, every = self.scaling, np.arange(len(self.nodes))
+        origin, matrix = scaling.affine(every, scaling.t)
+        rate = self.model.field(scaling.t, origin) - scaling.drift(every, scaling.t, 0 * origin)
         dz = np.linalg.solve(matrix, rate[..., None])[:, self.axes, 0] * self.time_unit
         tangents = np.column_stack([np.ones(len(dz)), dz])
         return tangents / norm(tangents)[:, None]
@@ -239,8 +247,8 @@ class Transcription:
         """The nodes at x."""
         count = len(self.nodes)
         own, z = x[: count * self.width].reshape(count, -1), np.zeros((count, 1, 6))
-        t, z[:, 0, self.axes] = self.charts.t + self.time_unit * own[:, 0], own[:, 1:]
-        states = self.charts.states(np.arange(count), t, z)[:, 0]
+        t, z[:, 0, self.axes] = self.scaling.t + self.time_unit * own[:, 0], own[:, 1:]
+        states = self.scaling.states(np.arange(count), t, z)[:, 0]
 
         def updated(index: int, old: Condition) -> Condition:
             extras = tuple(old.extras + x[self._extras[index, old]])
@@ -260,8 +268,8 @@ class Transcription:
         gradient = np.zeros((count, 6))
         gradient[1:, self.axes] = joins = multipliers[segments.rows]
         gradient[0, self.axes] = joins[0] @ segments.jacobian(x[segments.columns])[0, :, 1:-1]
-        t = self.charts.t + self.time_unit * x[: count * self.width : self.width]
-        matrix = self.charts.affine(np.arange(count), t)[1]
+        t = self.scaling.t + self.time_unit * x[: count * self.width : self.width]
+        matrix = self.scaling.affine(np.arange(count), t)[1]
         return np.linalg.solve(matrix.mT, gradient[..., None])[..., 0]
 
     def shortfall(self, x: Array) -> str:
@@ -272,7 +280,7 @@ class Transcription:
                 names = sorted({self.names[row] for row in np.flatnonzero(~finite)})
                 return f"these conditions are not finite at the guess: {', '.join(names)}"
             return "the guess cannot be flown; it may pass through a body's centre"
-        gaps = excess[self.segments.rows] * self.charts.units[1:, self.axes]
+        gaps = excess[self.segments.rows] * self.scaling.units[1:, self.axes]
         km, m_s = (float(norm(half).max()) for half in np.split(gaps, 2, axis=1))
         words = f"the segments still miss by up to {km:.3g} km and {1e3 * m_s:.3g} m/s"
         unmet = {name for name, size in zip(self.names, excess, strict=True) if size > 1e-7}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway.numerics.shooting.charts import _rotation
+from tubeway.numerics.shooting.scaling import rotation_matrices
 from tubeway.space.arrays import Array, norm
 from tubeway.space.model import Model
 from tubeway.space.propulsion import Engine, thrust_scales
@@ -56,7 +56,7 @@ def steering(turns: Array, shares: Array) -> Array:
     """The n × k rotations of the thrust at n × k shares of the duration, quadratic in time."""
     s = 2 * shares[..., None] - 1
     vectors = s * (s - 1) / 2 * turns[:, :1] + s * (s + 1) / 2 * turns[:, 1:]
-    return _rotation(vectors.reshape(-1, 3)).reshape(*vectors.shape, 3)
+    return rotation_matrices(vectors.reshape(-1, 3)).reshape(*vectors.shape, 3)
 
 
 @dataclass(eq=False)

@@ -18,7 +18,7 @@ import numpy as np
 from tubeway.errors import SolverError
 from tubeway.numerics.shooting.corrector import LEEWAY
 from tubeway.numerics.shooting.newton import newton
-from tubeway.numerics.shooting.spans import _excess, spans_of
+from tubeway.numerics.shooting.spans import spans_of, violations
 from tubeway.numerics.shooting.thrust.convex import descended
 from tubeway.numerics.shooting.thrust.legs import sampled
 from tubeway.numerics.shooting.thrust.mesh import refined, remeshed
@@ -172,7 +172,7 @@ def _repairs(plan: Plan, legs: list[Leg], errors: Array) -> Iterator[tuple[str, 
             yield words, replace(plan, lifts=lifts)
     for span, first, last in spans_of(plan.nodes):
         for condition in span.along:
-            excess = [_excess(condition, leg) for leg in legs]
+            excess = [violations(condition, leg) for leg in legs]
             t, beyond = (np.concatenate(column) for column in zip(*excess, strict=True))
             if (worst := beyond[(t >= plan.t[first]) & (t <= plan.t[last])].max(initial=0)) > 1e-8:
                 wider, nodes = replace(span, margin=span.margin + 1.3 * worst), list(plan.nodes)

@@ -7,8 +7,8 @@ import numpy as np
 
 from tubeway.errors import InputError
 from tubeway.numerics.flow import fly, propagate
-from tubeway.numerics.shooting.conditions import TerminusBurn, unguarded
-from tubeway.numerics.shooting.nodes import Node, Span, cut, surroundings
+from tubeway.numerics.shooting.conditions import TerminusBurn, without_guards
+from tubeway.numerics.shooting.nodes import Node, Span, local_scales, nodes_on_leg
 from tubeway.numerics.shooting.spans import spans_of
 from tubeway.numerics.shooting.thrust.corrector import OutOfFuel
 from tubeway.numerics.shooting.thrust.mesh import flown_to
@@ -61,7 +61,7 @@ def _floors_km(problem: Problem, nodes: Sequence[Node]) -> dict[str, float]:
 def _on_their_orbits(model: Model, nodes: Sequence[Node]) -> list[Node]:
     """The nodes with each paid burn at a terminus as a burn between two nodes, and then none."""
     found: list[Node] = []
-    for index, node in enumerate(map(unguarded, nodes)):
+    for index, node in enumerate(map(without_guards, nodes)):
         paid = [own for own in node.conditions if own.cost]
         if not paid:
             found.append(node)
@@ -85,19 +85,19 @@ def _on_their_orbits(model: Model, nodes: Sequence[Node]) -> list[Node]:
 def _cut(model: Model, nodes: list[Node]) -> list[Node]:
     """The nodes, with more on each coast that is too long to be flown as one segment."""
     t = np.array([node.t for node in nodes])
-    rates = model.time_s / surroundings(model, t, np.array([node.state for node in nodes]))[2]
+    rates = model.time_s / local_scales(model, t, np.array([node.state for node in nodes]))[2]
     found = []
     for k, node in enumerate(nodes[:-1]):
         found.append(node)
         if node.thrust is None and (t[k + 1] - t[k]) * rates[k : k + 2].mean() > LONGEST_COAST:
-            found += cut(fly(model, node.state, t[k], t[k + 1])[0], 1.0)[1:-1]
+            found += nodes_on_leg(fly(model, node.state, t[k], t[k + 1])[0], 1.0)[1:-1]
     return [*found, nodes[-1]]
 
 
 def _cleared(model: Model, nodes: list[Node]) -> list[Node]:
     """The nodes without those that would crowd a burn: plain ones, and burns just before it."""
     t = np.array([node.t for node in nodes])
-    pace = surroundings(model, t, np.array([node.state for node in nodes]))[2] / model.time_s
+    pace = local_scales(model, t, np.array([node.state for node in nodes]))[2] / model.time_s
     burns = np.flatnonzero([node.burn for node in nodes])
 
     def crowds(k: int) -> bool:
@@ -129,7 +129,7 @@ def _finite_burns(problem: Problem, nodes: list[Node]) -> list[Node]:
         spent = np.diff(engine.fuel_kg([dv_m_s, dv_m_s := dv_m_s + float(norm(jump))]))[0]
         needed = spent * engine.exhaust_m_s / problem.full_rate
         needed /= engine.power_share(model, t, state[None])[0]
-        pace = surroundings(model, t, state[None])[2][0] / model.time_s
+        pace = local_scales(model, t, state[None])[2][0] / model.time_s
         later = nodes[min(k + 1, len(nodes) - 1)].t
         room = np.minimum([0.9 * (node.t - before.t), 0.45 * (later - node.t)], HALF_PULSE * pace)
         room *= [not any(a <= side < b for a, b in coasts) for side in (k - 1, k)]

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from tubeway.errors import SolverError
-from tubeway.numerics.shooting.nodes import Node, marked
+from tubeway.numerics.shooting.nodes import Node, breakpoints
 from tubeway.numerics.shooting.spans import spans_of
 from tubeway.numerics.shooting.thrust.collocation import Flown, steering
 from tubeway.numerics.shooting.thrust.plan import STRIDE, Plan
@@ -120,7 +120,7 @@ def _gathered(plan: Plan, edges: Array, on: Array) -> tuple[Array, Array]:
     The switching function is level over a short burn, so the steps leave its throttle anywhere.
     """
     changes = np.flatnonzero(np.diff(on, prepend=0, append=0))
-    arcs, marks = edges[changes].reshape(-1, 2), plan.t[marked(plan.nodes)]
+    arcs, marks = edges[changes].reshape(-1, 2), plan.t[breakpoints(plan.nodes)]
     angles = np.interp(arcs, plan.t, np.r_[0.0, np.cumsum(plan.angles)])
     gathered, first = list[float](), 0
     for last in range(len(arcs)):
@@ -160,7 +160,7 @@ def _density(plan: Plan, edges: Array, throttles: Array) -> Array:
 
 def _nodes(plan: Plan, switches: Array, edges: Array, density: Array, instant: float) -> list[Node]:
     """The marked nodes, and plain ones at the switches and between them."""
-    marks, times = marked(plan.nodes), []
+    marks, times = breakpoints(plan.nodes), []
     for first, last in pairwise(plan.t[marks].tolist()):
         fixed = [first]
         for switch in switches[(switches > first) & (switches < last - instant)].tolist():

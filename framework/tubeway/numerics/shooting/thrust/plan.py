@@ -7,7 +7,7 @@ from math import inf
 
 import numpy as np
 
-from tubeway.numerics.shooting.nodes import Node, surroundings
+from tubeway.numerics.shooting.nodes import Node, local_scales
 from tubeway.numerics.shooting.spans import spans_of
 from tubeway.numerics.shooting.thrust.collocation import Segments, turn_between
 from tubeway.numerics.shooting.transcription import Limits
@@ -96,7 +96,7 @@ class Plan:
     def scales(self) -> Array:
         """Each node's distance from the nearest body, and its local speed and time scale."""
         model = self.problem.model
-        _, distances_km, pace_s = surroundings(model, self.t, self.states)
+        _, distances_km, pace_s = local_scales(model, self.t, self.states)
         length, pace = distances_km.min(axis=0) / model.length_km, pace_s / model.time_s
         return np.column_stack([length, length / pace, pace])
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tubeway.numerics.shooting.blocks import PathPoints
+from tubeway.numerics.shooting.blocks import PathConditionBlock
 from tubeway.numerics.shooting.nodes import Condition
 from tubeway.numerics.shooting.thrust.collocation import (
     DURATION,
@@ -63,14 +63,14 @@ class ThrustSegments:
     def jacobian(self, x: Array) -> Array:
         self.values(x)
         problem, raw = self.problem, self._flown.derivatives()
-        charts, axes, time_unit = problem.charts, problem.axes, problem.time_unit
+        scaling, axes, time_unit = problem.scaling, problem.axes, problem.time_unit
         self.slopes = np.concatenate(
             [(self.inverse @ raw[:, :6])[:, axes], -raw[:, 6:] / problem.fuel_unit_kg], axis=1
         )
         """The rows' derivatives by the columns of `Flown.derivatives`."""
         slopes, node, half = self.slopes, np.arange(len(x)), len(axes) // 2
         both = np.r_[node, node + 1]
-        drift0, drift1 = np.split(charts.drift(both, self._t[both], np.r_[self._z0, self._z1]), 2)
+        drift0, drift1 = np.split(scaling.drift(both, self._t[both], np.r_[self._z0, self._z1]), 2)
         leave = slopes[..., TIME] - slopes[..., DURATION]
         leave += np.vecdot(slopes[..., START], drift0[:, None])
         arrive = slopes[..., DURATION].copy()
@@ -88,9 +88,9 @@ class ThrustSegments:
 
     def _fly(self, x: Array) -> None:
         problem, count, size = self.problem, len(x), len(self.problem.axes)
-        t = problem.charts.t + problem.time_unit * np.append(x[:, 0], x[-1, 1 + size])
+        t = problem.scaling.t + problem.time_unit * np.append(x[:, 0], x[-1, 1 + size])
         if not np.array_equal(t, self._t):
-            self._origin, self._matrix = problem.charts.affine(np.arange(count + 1), t)
+            self._origin, self._matrix = problem.scaling.affine(np.arange(count + 1), t)
             self._t, self.inverse = t, np.linalg.inv(self._matrix[1:])
         origin = self._origin
         self._z0, impulse = np.zeros((count, 6)), np.zeros((count, 3))
@@ -264,7 +264,9 @@ class ThrustTranscription(Transcription):
     def _above(self, name: str, function: Callable[..., Array], nodes: Array, least: float) -> None:
         if len(nodes):
             condition = Condition(name, function, lower=least)
-            points = PathPoints(self.segments, nodes[:, None], condition, np.empty(0, int), 1.0)
+            points = PathConditionBlock(
+                self.segments, nodes[:, None], condition, np.empty(0, int), 1.0
+            )
             points.rows = np.array([[self._row(name, {}, least, inf)] for _ in nodes])
             self.blocks.append(points)
 

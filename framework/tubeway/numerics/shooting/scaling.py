@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tubeway.numerics.shooting.nodes import Node, surroundings
+from tubeway.numerics.shooting.nodes import Node, local_scales
 from tubeway.space.arrays import Array, norm
 from tubeway.space.model import Model
 
@@ -17,15 +17,15 @@ REALM = 4.0  # Hill radii within which a body governs
 WIDEST_REALM = 0.45  # of the distance to its parent, for a moon as heavy as ours
 
 
-class Charts:
+class LocalScaling:
     """The charts of all nodes. Methods take an array of node indices, with times that match it."""
 
     def __init__(self, model: Model, nodes: Sequence[Node]) -> None:
         self.model, self.t = model, np.array([node.t for node in nodes])
         states = np.array([node.state for node in nodes])
-        self.names, distances, pace_s = surroundings(model, self.t, states)
+        self.names, distances, pace_s = local_scales(model, self.t, states)
         self.seconds = model.seconds(self.t)
-        self.pace = pace_s / model.time_s
+        self.time_scale = pace_s / model.time_s
         """Each node's time scale, in the model's units."""
         length_km = distances.min(axis=0)
         self.units = np.repeat(np.stack([length_km, length_km / pace_s], axis=-1), 3, axis=-1)
@@ -47,7 +47,7 @@ class Charts:
         """The model's states for the coordinates `z[i, j]` of node `node[i]` at time `t[i]`."""
         seconds = self.model.seconds(t)
         seen = self.guess[node, None] + self.units[node, None] * z
-        turn = _rotation(self.spin[node] * (seconds - self.seconds[node])[:, None])
+        turn = rotation_matrices(self.spin[node] * (seconds - self.seconds[node])[:, None])
         seen = (seen.reshape(len(t), -1, 3) @ turn.mT).reshape(z.shape)
         inertial = self._centers(self.anchor[node], t)[:, None] + seen
         seconds = np.broadcast_to(seconds[:, None], z.shape[:-1])
@@ -60,7 +60,7 @@ class Charts:
 
     def drift(self, node: Array, t: Array, z: Array) -> Array:
         """The rate at which the state moves when the time changes and z does not."""
-        step = 2e-5 * self.pace.max()
+        step = 2e-5 * self.time_scale.max()
         late, early = t + step, t - step
         both = self.states(np.tile(node, 2), np.append(late, early), np.tile(z, (2, 1))[:, None])
         after, before = np.split(both[:, 0], 2)
@@ -73,7 +73,7 @@ class Charts:
         return self.model.to_inertial(t, centers)[1]
 
 
-def _rotation(vectors: Array) -> Array:
+def rotation_matrices(vectors: Array) -> Array:
     """Rodrigues's matrices for rotation vectors."""
     angle = norm(vectors)[:, None, None] / np.pi
     cross = np.cross(np.eye(3), vectors[:, None])
