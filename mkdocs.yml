@@ -26,18 +26,19 @@ markdown_extensions:
 
 nav:
   - Home: index.md
-  - Tutorial:
-      - tutorial.md
+  - Get started:
+      - Tutorial: tutorial.md
       - gallery.md
+      - release-notes.md
   - Guides:
-      - Design a transfer:
+      - Design a trajectory:
           - transfers.md
           - launch-and-return.md
           - lunar-transfers.md
-          - moon-tours.md
-          - leveraging.md
-          - low-thrust.md
-          - spirals.md
+          - Design a moon tour: moon-tours.md
+          - Design a tour by v∞ leveraging: leveraging.md
+          - Design a low-thrust transfer: low-thrust.md
+          - Design a many-revolution spiral: spirals.md
       - Plan the flight:
           - launch-periods.md
           - visibility.md
@@ -47,7 +48,7 @@ nav:
       - Choose an orbit:
           - periodic-orbits.md
           - quasi-periodic-orbits.md
-      - Explore the natural paths:
+      - Explore the dynamics:
           - coasts.md
           - tubes.md
           - connections-and-itineraries.md
@@ -55,7 +56,7 @@ nav:
           - impact-maps.md
           - lobes.md
       - Raise the fidelity:
-          - corrector.md
+          - Refine a design: corrector.md
           - ephemeris.md
           - forces.md
           - other-models.md
@@ -67,11 +68,12 @@ nav:
           - files.md
           - astropy-and-pandas.md
       - Extend tubeway:
-          - plugins.md
-          - An example plugin: examples/elliptic-eclipses/README.md
-          - design-layer.md
+          - Write a plugin: plugins.md
+          - Start from the example plugin: examples/elliptic-eclipses/README.md
+          - Build on the design layer: design-layer.md
           - propagation.md
   - Reference:
+      - terms.md
       - scenarios.md
       - commands.md
       - Every key and metric: reference.md

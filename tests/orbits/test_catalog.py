@@ -1,6 +1,6 @@
 """Every family against JPL's Three-Body Periodic Orbit Catalog.
 
-`pytest -m slow -s` on this file prints the rows of the table in docs/periodic-orbits.md.
+`pytest -m slow -s` on this file prints the rows that docs/periodic-orbits.md summarises.
 """
 
 import numpy as np
