@@ -18,7 +18,7 @@ def scanned(path: tubeway.Trajectory, step_s: float) -> list[np.ndarray]:
     (leg,) = path.legs
     t = np.arange(leg.t[0], leg.t[-1], step_s)
     states = leg.interpolate(t)
-    return [shadow.margin_km(t, states) < 0 for shadow in tubeway.Shadow.every(leg.model)]
+    return [shadow.margin_km(t, states) < 0 for shadow in tubeway.Shadow.all_in(leg.model)]
 
 
 def visibility() -> Iterator[Row]:

@@ -33,7 +33,18 @@ SECTIONS = {
 }
 """The modules whose names each section lists. The longest match counts."""
 
-HANDED_OUT = {"Arcs", "Burn", "Context", "Design", "Findings", "Flight", "Hits", "Run", "Solution"}
+HANDED_OUT = {
+    "Arcs",
+    "Burn",
+    "Context",
+    "Design",
+    "Eclipse",
+    "SearchResult",
+    "Flight",
+    "Hits",
+    "Run",
+    "Solution",
+}
 """The classes that only tubeway makes, whose constructors are not public."""
 
 

@@ -76,7 +76,7 @@ def check_force(force: Force, model: Model, state: ArrayLike, duration: float = 
     check_breaks(forced, duration)
 
     t = model.start_time + duration * np.array([0.1, 0.4, 0.9])
-    states, acting = propagate(forced, state, model.start_time, t).states, force.placed(forced)
+    states, acting = propagate(forced, state, model.start_time, t).states, force.for_model(forced)
     bodies = {name: forced.state_of(name, t) for name in forced.masses}
 
     def pushed(rows: Any) -> Array:

@@ -40,7 +40,7 @@ def design():
 @pytest.fixture(scope="module")
 def dated(design):
     transition = Transition(design, real())
-    nodes = nodes_along(transition.guess(transition.starts()[0]))
+    nodes = nodes_along(transition.guess(transition.start_times()[0]))
     return continue_to(transition.model, nodes, start=START, end=END, rounds=0)
 
 
@@ -52,7 +52,7 @@ def inclination(leg, index, body):
 
 def test_a_guess_keeps_its_place_in_the_rotating_frame(design):
     transition = Transition(design, real())
-    (leg,) = transition.guess(transition.origin_s)
+    (leg,) = transition.guess(transition.epoch_s)
     places = view(leg.model, leg.t, leg.states, "earth-moon")[:, :3]
     assert places == pytest.approx(design.legs[0].states[:, :3], abs=1e-9)
     assert leg.t[0] == real().start_time
@@ -65,7 +65,7 @@ def test_a_design_becomes_a_true_flight_on_a_date(design, dated, refly):
 
 def test_a_dated_design_keeps_its_dates_about_another_centre(dated):
     transition = Transition(dated.trajectory, real(center="moon", epoch="2040-01-01"))
-    (leg,) = transition.guess(transition.starts()[0])
+    (leg,) = transition.guess(transition.start_times()[0])
     assert np.array_equal(leg.t, dated.trajectory.legs[0].t)
     assert np.linalg.norm(leg.states[-1, :3]) == pytest.approx(4737.4, abs=0.01)
 

@@ -40,7 +40,7 @@ def test_far_ahead_the_terrestrial_frame_is_erfas_with_utc_for_ut1():
     day = 2473459.5
     exact = erfa.c2t06a(day, 0.25 + 69.184 / 86400, day, 0.25, 0.0, 0.0)
     earth = Model.named("ephemeris", center="earth")
-    assert_allclose(earth.fixed_axes("earth", np.array([t]))[0, :3, :3], exact, atol=1e-10)
+    assert_allclose(earth.body_fixed_axes("earth", np.array([t]))[0, :3, :3], exact, atol=1e-10)
 
 
 def test_the_earth_turns_evenly_through_a_leap_second():

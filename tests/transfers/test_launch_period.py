@@ -65,7 +65,7 @@ def check_launch(path, row):
     azimuth = np.radians(row["azimuth_deg"])
     heading = np.sin(azimuth) * east + np.cos(azimuth) * np.cross(up, east)
     up, heading = (
-        np.array([up, heading]) @ model.fixed_axes("earth", np.array([liftoff]))[0, :3, :3]
+        np.array([up, heading]) @ model.body_fixed_axes("earth", np.array([liftoff]))[0, :3, :3]
     )
     angle = (leg.t[0] - liftoff) * np.sqrt(398600.4355 / 6578.137**3)
     r, v = np.split(leg.states[0], 2)

@@ -88,7 +88,7 @@ def test_the_moon_hides_an_orbiter_from_a_station(real):
     table = tubeway.solve("visibility", trajectory=path, stations=[everywhere]).tables["contacts"]
     t = np.arange(*path.legs[0].t[[0, -1]], 20.0)
     place = [q.to_value("km") for q in EarthLocation.from_geodetic(-116.89, 35.43).geocentric]
-    station = place @ real.fixed_axes("earth", t)[:, :3, :3]
+    station = place @ real.body_fixed_axes("earth", t)[:, :3, :3]
     craft = path.legs[0].interpolate(t)[:, :3] - station
     moon = real.state_of("moon", t)[:, :3] - station
     aside = np.linalg.norm(np.cross(moon, craft), axis=1) / np.linalg.norm(craft, axis=1)

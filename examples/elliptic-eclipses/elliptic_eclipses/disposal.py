@@ -44,6 +44,6 @@ class Disposal(tubeway.Stage[Trajectory]):
         route = self._route()
         best = tubeway.search(route, context, effort=self.effort, front=0).designs[0]
         last = best.trajectory.legs[-1]
-        km_s = last.model.relative(best.end.home, last.t[-1], last.states[-1])[3:]
+        km_s = last.model.relative(best.end.center, last.t[-1], last.states[-1])[3:]
         notice = tubeway.edge_notice(best.trajectory, max_duration=self.max_duration.of(last.model))
         return tubeway.Result(best.trajectory, {"impact_m_s": 1e3 * hypot(*km_s), "notice": notice})

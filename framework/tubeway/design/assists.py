@@ -35,13 +35,13 @@ def assisted(
     `radii_km` bounds the flyby, and `delay_m_s` prices n × m times at the terminus.
     """
     model, side = target.model, -sense
-    gm, own_gm = model.body(target.home).gm, model.body(moon).gm
-    place, motion = np.split(model.relative(target.home, t, model.state_of(moon, t)), 2, axis=1)
+    gm, own_gm = model.body(target.center).gm, model.body(moon).gm
+    place, motion = np.split(model.relative(target.center, t, model.state_of(moon, t)), 2, axis=1)
     r, v = np.split(model.relative(moon, t, states), 2, axis=1)
     excess = np.sqrt(np.maximum(np.vecdot(v, v) - 2 * own_gm / norm(r), 1e-4 * np.vecdot(v, v)))
     outer = turned(unit(v), unit(r), -side * np.arcsin(1 / (1 + norm(r) * excess**2 / own_gm)))
 
-    distance, lowest, out = norm(place)[:, None], target.radii_km[0], unit(place)
+    distance, lowest, out = norm(place)[:, None], target._radii_km[0], unit(place)
     radial = RADIAL * np.sqrt(gm / distance)
     squared = (radial**2 + 2 * gm * (1 / lowest - 1 / distance)) / (1 - (lowest / distance) ** 2)
     momentum, axis = lowest * np.sqrt(squared), 1 / (2 / lowest - squared / gm)
@@ -49,7 +49,9 @@ def assisted(
     seconds = (eccentric - (1 - lowest / axis) * np.sin(eccentric)) * np.sqrt(axis**3 / gm)
     times = t[:, None] - side * seconds / model.time_s
     anomaly = np.arctan2(momentum * radial / gm, momentum**2 / gm / distance - 1)
-    own_m_s = 1e3 * np.sqrt(squared) * bool(target.paid and target.place.orbit) + delay_m_s(times)
+    own_m_s = 1e3 * np.sqrt(squared) * bool(
+        target.count_burn and target.terminus.orbit
+    ) + delay_m_s(times)
 
     pole = unit(np.cross(place, motion))
     tilts = (0.0, pi) if planar else (-TILT, TILT)

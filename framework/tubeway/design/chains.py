@@ -83,7 +83,7 @@ def _beam(cost: Array, duration: Array) -> Array:
 
 def _speed_m_s(hop: Hop, after: Candidates) -> float:
     """A typical speed where a hop starts."""
-    seen = hop.model.relative(hop.starts[0].home, after.t[:, 0], after.own[:, 0])
+    seen = hop.model.relative(hop.starts[0].center, after.t[:, 0], after.own[:, 0])
     return 1e3 * float(np.median(norm(seen[:, 3:]))) if len(after) else 0.0
 
 
@@ -97,7 +97,7 @@ def _at_flyby(hop: Hop, arrives: Array, before: Candidates, after: Candidates) -
     for own, side in (before, 1), (after, 0):
         t = own.t[:, side] + whole_cycles(middle - own.t[:, side], hop.cycle)
         places.append(
-            likeness(hop.model.relative(hop.starts[0].home, t, own.own[:, side]), speed_m_s / 2)
+            likeness(hop.model.relative(hop.starts[0].center, t, own.own[:, side]), speed_m_s / 2)
         )
     late = np.abs(arrives - after.dates[:, 0] - shift) / (before.duration[:, None] + after.duration)
     return 0 * shift, shift, cdist(*places) + DELAY * speed_m_s * late
@@ -166,7 +166,7 @@ def _stayed(
     """The nodes of a stay. With no limit on its distance it is on the orbit itself."""
     end = hop.ends[0]
     assert isinstance(end, OnOrbit)
-    nodes = end.nodes(opening.t, phase, phase + laps, phase, 0.3)
+    nodes = end._nodes(opening.t, phase, phase + laps, phase, 0.3)
     t = np.interp([n.t for n in nodes], [nodes[0].t, nodes[-1].t], [opening.t, closing.t])
     (first, *between, last), (before, after) = retimed(hop.model, nodes, t), stay._captured
     first = opening if stay.within_km == inf else replace(first, burn=True, conditions=before)

@@ -87,7 +87,7 @@ def finalists(route: Route, field: list[Contender], best: int, front: int) -> li
 
 def runners(route: Route, field: list[Contender], count: int) -> tuple[list[Contender], float]:
     """Up to `count` contenders of distinct families that may yet lead, and the merit to beat."""
-    field = [own for own in _flown(field) if has_milestone(route, own.draft.nodes)]
+    field = [own for own in _flown(field) if meets_apse_constraint(route, own.draft.nodes)]
     lead_m_s = min((own.draft.merit_m_s for own in field), default=inf)
     field = [own for own in field if _may_lead(own, lead_m_s, RACE)]
     field.sort(key=lambda own: min(own.before_m_s, own.draft.merit_m_s))
@@ -107,7 +107,7 @@ def raced(route: Route, lead_m_s: float, field: list[Contender]) -> list[Contend
             break
         running = dict(zip(running, after_round(route, [*running.values()], SETTLING), strict=True))
         for index, own in running.items():
-            if own.draft.merit_m_s < best[index].draft.merit_m_s and has_milestone(
+            if own.draft.merit_m_s < best[index].draft.merit_m_s and meets_apse_constraint(
                 route, own.draft.nodes
             ):
                 best[index], lead_m_s = own, min(lead_m_s, own.draft.merit_m_s)
@@ -180,7 +180,7 @@ def wanted_burns(route: Route) -> tuple[list[int], list[int]]:
 def survivors(route: Route, field: list[Contender], best: int, front: int) -> list[Contender]:
     """The cheapest of distinct families, then some that are quicker."""
     flown = _flown(field)
-    onward = [own for own in flown if has_milestone(route, own.draft.nodes)]
+    onward = [own for own in flown if meets_apse_constraint(route, own.draft.nodes)]
     onward.sort(key=lambda own: (max(own.draft.merit_m_s, TIE_M_S), own.duration))
     ranked = [onward[i] for i in distinct(route, [own.draft.nodes for own in onward])]
     durations, merits = np.array([[o.duration, o.draft.merit_m_s] for o in ranked]).reshape(-1, 2).T
@@ -208,15 +208,17 @@ def time_limited(route: Route, own: Contender, longest: float) -> Contender:
     return replace(own, draft=replace(own.draft, nodes=nodes))
 
 
-def has_milestone(route: Route, nodes: Sequence[Node]) -> bool:
+def meets_apse_constraint(route: Route, nodes: Sequence[Node]) -> bool:
     """Whether the nodes have the route's milestone, as told by those beside each apse."""
-    if not (milestone := route.milestone):
+    if not (apse_constraint := route.apse_constraint):
         return True
     t, states = np.array([n.t for n in nodes]), np.array([n.state for n in nodes])
-    seen = route.model.relative(milestone.body, t, states)
+    seen = route.model.relative(apse_constraint.body, t, states)
     rising = np.vecdot(seen[1:-1, :3], seen[1:-1, 3:]) > 0
-    turns = 1 + np.flatnonzero(np.diff(rising) & (rising[1:] == (milestone.apse == "periapsis")))
-    counts = milestone.test(t[turns], states[turns]) | milestone.test(
+    turns = 1 + np.flatnonzero(
+        np.diff(rising) & (rising[1:] == (apse_constraint.apse == "periapsis"))
+    )
+    counts = apse_constraint.test(t[turns], states[turns]) | apse_constraint.test(
         t[turns + 1], states[turns + 1]
     )
-    return bool(counts.sum() >= milestone.count)
+    return bool(counts.sum() >= apse_constraint.count)

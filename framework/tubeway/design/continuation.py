@@ -35,7 +35,6 @@ def continue_to(
     start: Terminus | None = None,
     end: Terminus | None = None,
     start_time: float | None = None,
-    step_rounds: int = 0,
     **options: Any,
 ) -> Solution:
     """`shoot`, for a guess that is far from its termini's angles or from the time of its start.
@@ -45,10 +44,9 @@ def continue_to(
 
     - `start`, `end`: the termini. Their inclination, latitude and longitude are reached in steps.
     - `start_time`: a time, in the model's units, to which the first node is moved in steps.
-    - `step_rounds`: the rounds of minimisation after each step. By default it is only closed.
     - `options`: those of `shoot`.
     """
-    path = _Path(model, list(nodes), [start, end], options | {"rounds": step_rounds})
+    path = _Path(model, list(nodes), [start, end], options | {"rounds": 0})
     asked = [(k, key) for key in STEPS for k in (0, -1) if getattr(path.termini[k], key, None)]
     places = start, end
     if any(abs(path.turn(k, key, places[k])) > STEPS[key] / 10 for k, key in asked):
@@ -83,7 +81,7 @@ class _Path:
         if key == "inclination":
             now = np.arccos(np.clip(unit(np.cross(r, v)) @ model.pole(place.body, node.t), -1, 1))
         else:
-            axes = model.fixed_axes(place.body, np.array([node.t]))[0, :3, :3]
+            axes = model.body_fixed_axes(place.body, np.array([node.t]))[0, :3, :3]
             x, y, z = axes @ unit(r)
             now = np.arcsin(z) if key == "latitude" else np.arctan2(y, x)
         turn = getattr(place, key).value - now

@@ -12,7 +12,7 @@ from tubeway.design.contenders import (
     TIE_M_S,
     Contender,
     after_round,
-    has_milestone,
+    meets_apse_constraint,
     raced,
     runners,
     survivors,
@@ -65,7 +65,7 @@ class Design:
     """Which of its ends."""
     stays: list[Leg]
     """The coast of each stay."""
-    beyond: tuple[Leg | None, Leg | None]
+    counterpart_legs: tuple[Leg | None, Leg | None]
     """At each end that is an orbit's counterpart, the revolutions over which that was corrected."""
     nodes: list[Node] = field(repr=False)
     """Its nodes, with the route's conditions and limits. `shoot` can go on from them."""
@@ -170,19 +170,23 @@ def _shot(route: Route, nodes: list[Node], contender: Contender, rounds: int) ->
         else:
             raise SolverError(f"The corrector did not converge: {shortfall}.")
         path = Trajectory(tuple(legs_of(route.model, clean_nodes(flown))))
-        if route.milestone and not has_milestone(route, nodes_along(path, stride=0.1)):
-            raise SolverError(f"The corrected transfer no longer meets the {route.milestone.key}.")
+        if route.apse_constraint and not meets_apse_constraint(
+            route, nodes_along(path, stride=0.1)
+        ):
+            raise SolverError(
+                f"The corrected transfer no longer meets the {route.apse_constraint.key}."
+            )
     except SolverError as failure:
         log.debug("Dropped a draft of %.2f m/s: %s", contender.draft.cost_m_s, failure)
         return str(failure)
     path = _trimmed(route, path, met, nodes)
     log.debug("Corrected a draft of %.2f m/s: %.2f.", contender.draft.cost_m_s, path.dv_m_s)
     places = [
-        end.met(leg.t[k], leg.states[k]) if isinstance(end, AtTerminus) else None
+        end.terminus_at(leg.t[k], leg.states[k]) if isinstance(end, AtTerminus) else None
         for end, leg, k in zip(met, (path.legs[0], path.legs[-1]), (0, -1), strict=True)
     ]
     path = Trajectory(path.legs, *places)
-    paid = [isinstance(end, AtTerminus) and end.paid for end in met]
+    paid = [isinstance(end, AtTerminus) and end.count_burn for end in met]
     start, end = (own.origin if isinstance(own, Meeting) else own for own in met)
     first, last = (own.other.legs[0] if isinstance(own, Meeting) else None for own in met)
     return Design(
@@ -192,7 +196,7 @@ def _shot(route: Route, nodes: list[Node], contender: Contender, rounds: int) ->
         start=start,
         end=end,
         stays=[stop.leg(flown) for stop in route.via if isinstance(stop, Stay)],
-        beyond=(first, last),
+        counterpart_legs=(first, last),
         nodes=nodes,
         _met=met,
     )
@@ -251,7 +255,7 @@ def _absorbed(route: Route, nodes: list[Node], met: tuple[End, End]) -> list[Nod
         node = solved[last if index else first]
         t, most = np.array([node.t]), DRIFT if isinstance(end, Meeting) else NATIVE_DRIFT
         if (drift := norm(end._miss(t, node.state[None], end.states(t))[0, :3])) > most:
-            words = f"the orbit moves by {drift:.2%} of its distance from {end.home}"
+            words = f"the orbit moves by {drift:.2%} of its distance from {end.center}"
             raise SolverError(f"With so few burns {words}.")
     return solved[first : last + 1]
 
@@ -268,7 +272,7 @@ def _trimmed(route: Route, path: Trajectory, met: tuple[End, End], nodes: list[N
         if loose and not timed and len(legs) > 1 and legs[k].thrust is None:
             t, states = legs[k].t[[-1 - k]], legs[k].states[[-1 - k]]
             if isinstance(end, OnOrbit):
-                own = end.states(t, end.phase_of(nodes[k]) + t - nodes[k].t)
+                own = end.states(t, end._phase_of(nodes[k]) + t - nodes[k].t)
             else:
                 own = cast(Meeting, end).states(t)
             if norm(end._miss(t, states, own)[0]) < IDLE:  # and not just winding onto it

@@ -22,7 +22,6 @@ from tubeway.space.orbit import Orbit
 from tubeway.space.systems import System
 from tubeway.space.trajectory import Trajectory
 
-BEYOND = 4.0  # revolutions past the transfer over which a counterpart is corrected, at least
 SLACK = 0.5  # revolutions by which a draft may slide along one, either way
 STRIDE = 0.8  # local time scales between a counterpart's nodes
 COAST = Round(steps=5, softness=1.0, surcharge=np.inf)
@@ -41,12 +40,12 @@ class Counterpart(OnOrbit):
         return self.origin.system
 
     @property
-    def native(self) -> bool:
+    def in_own_model(self) -> bool:
         return False
 
     @property
-    def home(self) -> str:
-        return self.origin.home
+    def center(self) -> str:
+        return self.origin.center
 
     @property
     def revolution(self) -> float:
@@ -61,13 +60,13 @@ class Meeting(Rendezvous):
     origin: OnOrbit
 
     @property
-    def home(self) -> str:
-        return self.origin.home
+    def center(self) -> str:
+        return self.origin.center
 
 
 def is_foreign(end: End) -> bool:
     """Whether an end is an orbit that is not yet a trajectory of the transfer's model."""
-    return isinstance(end, OnOrbit) and not end.native
+    return isinstance(end, OnOrbit) and not end.in_own_model
 
 
 def nearer(
@@ -91,12 +90,15 @@ def nearer(
 
 def revolutions(end: OnOrbit, node: Node, sense: int) -> list[Node]:
     """The orbit's nodes about a draft's end, or none where the model cannot place them."""
-    phase, reach = end.phase_of(node), np.array([-2 * SLACK, BEYOND + 2 * SLACK])
+    phase, reach = (
+        end._phase_of(node),
+        np.array([-2 * SLACK, end.counterpart_revolutions + 2 * SLACK]),
+    )
     first, last = np.sort(phase - sense * reach * end.revolution)
     if not isinstance(end.orbit, Orbit):
         first, phase, last = np.clip([first, phase, last], *end.path.t[[0, -1]])
     try:
-        nodes = end.nodes(node.t, first, last, phase, STRIDE)
+        nodes = end._nodes(node.t, first, last, phase, STRIDE)
     except TubewayError:
         return []
     anchor = int(np.argmin([abs(own.t - node.t) for own in nodes]))

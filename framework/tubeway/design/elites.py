@@ -35,7 +35,7 @@ class Elites(Rows):
         order = order[np.arange(len(order)) - np.searchsorted(niches, niches) < keep]
         return self[order[np.argsort(self.cost[order], kind="stable")]]
 
-    def odds(self) -> Array:
+    def _selection_weights(self) -> Array:
         """How many offspring each of the `fittest` gets, in proportion. It falls with the rank."""
         return 1 / (FAVOURED + np.arange(len(self)))
 
@@ -68,7 +68,7 @@ def evolve(
     """
 
     def mutants(elites: E, count: int, rng: np.random.Generator) -> Array:
-        odds = elites.odds()
+        odds = elites._selection_weights()
         return mutated(rng.choice(elites.genes, count, p=odds / odds.sum()), rng, scales, choices)
 
     elites, shape = first.fittest(keep), (size, first.genes.shape[1])

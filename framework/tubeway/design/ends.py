@@ -23,7 +23,7 @@ LONE_HILL = (
 )
 
 
-class Crossing(NamedTuple):
+class SamplingHints(NamedTuple):
     """What an end needs to know of the transfer for which it is sampled."""
 
     sense: int
@@ -39,14 +39,14 @@ class Crossing(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Samples(Rows):
+class EndSamples(Rows):
     """States of an end, each with the state of the transfer that joins it there."""
 
-    own: Array
+    states: Array
     """The end's own states."""
-    flown: Array
+    transfer_states: Array
     """The transfer's, which differ from them by a burn."""
-    m_s: Array
+    dv_m_s: Array
     """That burn, or the terminus's, if it counts."""
     phase: Array
     """A number that `End.node` needs beside the time and the state, or zero."""
@@ -64,7 +64,7 @@ class End(ABC):
 
     @property
     @abstractmethod
-    def home(self) -> str:
+    def center(self) -> str:
         """The body that governs the motion there."""
 
     @property
@@ -73,43 +73,43 @@ class End(ABC):
         """Whether a transfer in the plane z = 0 can meet it."""
 
     @abstractmethod
-    def sample(self, t: Array, genes: Array, crossing: Crossing) -> Samples:
+    def sample(self, t: Array, genes: Array, hints: SamplingHints) -> EndSamples:
         """The states for n times and n × 5 numbers between 0 and 1. The first is a place."""
 
     @abstractmethod
     def node(self, t: float, state: Array, phase: float) -> Node:
         """A node of a guess, with the conditions that put it on this end."""
 
-    def eased(self) -> Iterator[tuple[str, "End"]]:
+    def _relaxations(self) -> Iterator[tuple[str, "End"]]:
         """Each of its keys that could be in a search's way, and the end without that key."""
         yield from ()
 
     def _burned(
-        self, t: Array, own: Array, genes: Array, crossing: Crossing, phase: Array
-    ) -> Samples:
+        self, t: Array, own: Array, genes: Array, hints: SamplingHints, phase: Array
+    ) -> EndSamples:
         """Samples with a burn from three genes. Most are small, and along the velocity."""
-        seen = self.model.relative(self.home, t, own)
-        most = LARGEST_BURN * hill(self.model, self.home, norm(seen[:, :3]))[1]
-        size = (most + 2 * crossing.speed_km_s) * genes[:, 0] ** 4 * crossing.burns
+        seen = self.model.relative(self.center, t, own)
+        most = LARGEST_BURN * hill(self.model, self.center, norm(seen[:, :3]))[1]
+        size = (most + 2 * hints.speed_km_s) * genes[:, 0] ** 4 * hints.burns
         azimuth = tau * genes[:, 1] - 0.35 * np.sin(2 * tau * genes[:, 1])
         tilt = 2 * genes[:, 2] - 1
-        elevation = pi / 2 * tilt * np.abs(tilt) * (not crossing.planar)
+        elevation = pi / 2 * tilt * np.abs(tilt) * (not hints.planar)
         along, normal = unit(seen[:, 3:]), unit(np.cross(seen[:, :3], seen[:, 3:]))
         level = np.cos(azimuth)[:, None] * along + np.sin(azimuth)[:, None] * np.cross(
             along, normal
         )
         burn = np.cos(elevation)[:, None] * level + np.sin(elevation)[:, None] * normal
-        flown = self.model.absolute(self.home, t, seen + np.c_[0 * burn, size[:, None] * burn])
-        return Samples(own, flown, 1e3 * size, phase)
+        flown = self.model.absolute(self.center, t, seen + np.c_[0 * burn, size[:, None] * burn])
+        return EndSamples(own, flown, 1e3 * size, phase)
 
     def _miss(self, t: Array, states: Array, targets: Array) -> Array:
-        """The difference of states, over the targets' distance from `home` and the speed there."""
+        """The difference of states, over the targets' distance from `center` and speed there."""
         model = self.model
-        wanted = model.relative(self.home, t, targets)
+        wanted = model.relative(self.center, t, targets)
         distance = norm(wanted[:, :3])
-        speed = np.sqrt(model.body(self.home).gm / distance + norm(wanted[:, 3:]) ** 2 / 4)
+        speed = np.sqrt(model.body(self.center).gm / distance + norm(wanted[:, 3:]) ** 2 / 4)
         scales = np.repeat(np.column_stack([distance, speed]), 3, axis=1)
-        return (model.relative(self.home, t, states) - wanted) / scales
+        return (model.relative(self.center, t, states) - wanted) / scales
 
 
 def hill(model: Model, body: str, distance_km: Array | float) -> tuple[Array, Array]:
@@ -138,15 +138,15 @@ class AtState(End):
     """The six coordinates."""
 
     @cached_property
-    def home(self) -> str:
+    def center(self) -> str:
         return governor(self.model, float(np.clip(self.model.start_time, *self.dates)), self.state)
 
     @property
     def planar(self) -> bool:
         return not self.state[2::3].any()
 
-    def sample(self, t: Array, genes: Array, crossing: Crossing) -> Samples:
-        return self._burned(t, np.tile(self.state, (len(t), 1)), genes[:, 1:], crossing, 0 * t)
+    def sample(self, t: Array, genes: Array, hints: SamplingHints) -> EndSamples:
+        return self._burned(t, np.tile(self.state, (len(t), 1)), genes[:, 1:], hints, 0 * t)
 
     def node(self, t: float, state: Array, phase: float) -> Node:
         if self.dates[0] == self.dates[1]:
@@ -170,7 +170,7 @@ class Rendezvous(End):
         object.__setattr__(self, "dates", dates)
 
     @cached_property
-    def home(self) -> str:
+    def center(self) -> str:
         middle = np.array([sum(self.dates) / 2])
         return governor(self.model, middle[0], self.states(middle)[0])
 
@@ -193,8 +193,8 @@ class Rendezvous(End):
             found[own] = states if same else self.model.from_model(leg.model, asked, states)[1]
         return found
 
-    def sample(self, t: Array, genes: Array, crossing: Crossing) -> Samples:
-        return self._burned(t, self.states(t), genes[:, 1:], crossing, 0 * t)
+    def sample(self, t: Array, genes: Array, hints: SamplingHints) -> EndSamples:
+        return self._burned(t, self.states(t), genes[:, 1:], hints, 0 * t)
 
     def node(self, t: float, state: Array, phase: float) -> Node:
         return Node(t, state, conditions=(Condition("the rendezvous", self._off),))

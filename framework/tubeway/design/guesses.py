@@ -59,7 +59,7 @@ def _spliced(hop: Hop, chosen: Candidates, flown: list[list[Leg]]) -> list[list[
     The gap is then far from the body, where it is small beside the distance.
     """
     (sense,), model = hop.senses, hop.model
-    aimed, home, ends = int(sense > 0), hop.side(-sense)[0].home, []
+    aimed, home, ends = int(sense > 0), hop.side(-sense)[0].center, []
     through: list[list[Leg]] = [[] for _ in flown]
     for index, (legs, t) in enumerate(zip(flown, chosen.t[:, aimed], strict=True)):
         if chosen.assist[index] >= 0:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tubeway.design.ends import Crossing, End, Samples, hill
+from tubeway.design.ends import End, EndSamples, SamplingHints, hill
 from tubeway.design.rows import Rows
 from tubeway.design.terminus_end import AtTerminus
 from tubeway.numerics.events import Event
@@ -34,7 +34,7 @@ SECTION = -1  # the `body` of a point that is no apse
 
 
 @dataclass(frozen=True)
-class Milestone:
+class ApseConstraint:
     """Something that a transfer must do on the way, told by its apses about a body."""
 
     key: str
@@ -68,7 +68,7 @@ class Cloud:
 
     genes: Array
     t: Array
-    samples: Samples
+    samples: EndSamples
     burn_t: Array
     """The time of each arc's burn at a periapsis, or NaN."""
     burn_m_s: Array
@@ -82,7 +82,7 @@ class Cloud:
         keys = "genes", "t", "burn_t", "burn_m_s"
         arrays = {key: np.concatenate([getattr(self, key), getattr(other, key)]) for key in keys}
         samples, points = (
-            Samples.joined(self.samples, other.samples),
+            EndSamples.joined(self.samples, other.samples),
             Points.joined(self.points, later),
         )
         return Cloud(samples=samples, points=points, legs=[], **arrays)
@@ -102,7 +102,7 @@ class Hop:
     """A shift in time that changes nothing: zero if any does so, and infinite if none."""
     floors_km: Mapping[str, float]
     burns: int
-    milestone: Milestone | None = None
+    apse_constraint: ApseConstraint | None = None
 
     def side(self, sense: int) -> tuple[End, ...]:
         """The ends from which arcs fly forward (1) or backward (−1)."""
@@ -113,7 +113,7 @@ class Hop:
         """Which ways arcs fly. None do from a terminus that can be aimed at instead."""
         first, last = self.starts[0], self.ends[0]
         if isinstance(first, AtTerminus) and isinstance(last, AtTerminus):
-            sizes = [(self.model.body(end.home).gm, end.radii_km[0]) for end in (first, last)]
+            sizes = [(self.model.body(end.center).gm, end._radii_km[0]) for end in (first, last)]
             return (1,) if sizes[0] < sizes[1] else (-1,)
         return (
             (-1,)
@@ -127,8 +127,8 @@ class Hop:
     def bodies(self) -> list[str]:
         """The bodies whose passes matter: the ends', what lies between them, and their moons."""
         masses = self.model.masses
-        homes = {end.home for end in (*self.starts, *self.ends)}
-        homes |= {self.milestone.body} if self.milestone else set()
+        homes = {end.center for end in (*self.starts, *self.ends)}
+        homes |= {self.apse_constraint.body} if self.apse_constraint else set()
         planets = {masses[name].parent for name in homes} & masses.keys() - {"sun"}
         homes |= {name for name in planets if name}
         return [n for n, b in masses.items() if n in homes or b.parent in homes - {"sun"}]
@@ -136,7 +136,7 @@ class Hop:
     @cached_property
     def center(self) -> str:
         """The body about which the arcs of both sides are compared."""
-        homes = {self.model.body(side[0].home) for side in (self.starts, self.ends)}
+        homes = {self.model.body(side[0].center) for side in (self.starts, self.ends)}
         heavy, *light = sorted(homes, key=lambda body: -body.gm)
         siblings = light and light[0].parent == heavy.parent and heavy.parent in self.model.masses
         return (siblings and heavy.parent) or heavy.name
@@ -148,18 +148,18 @@ class Hop:
         return self.departure if sense > 0 else self.arrival
 
     @cached_property
-    def crossing(self) -> Crossing:
+    def crossing(self) -> SamplingHints:
         """That of the start."""
         model, genes = self.model, np.linspace(0.05, 0.95, 10)[:, None].repeat(5, axis=1)
         places = []
         for sense in (1, -1):
             t, end = np.full(len(genes), sum(self.times(sense)) / 2), self.side(sense)[0]
-            own = end.sample(t, genes, Crossing(sense, 1.0, 0.0, False, False)).own
+            own = end.sample(t, genes, SamplingHints(sense, 1.0, 0.0, False, False)).states
             places.append(model.relative(self.center, t, own)[:, :3])
         distance_km = float(np.median(norm(places[0][:, None] - places[1])))
         level = not model.field(t, own * [1, 1, 0, 1, 1, 0])[:, 5].any() and not model.has_dates
         planar = level and all(end.planar for end in (*self.starts, *self.ends))
-        return Crossing(
+        return SamplingHints(
             1, distance_km, distance_km / self.duration[1] / model.time_s, planar, self.burns > 0
         )
 
@@ -191,24 +191,26 @@ class Hop:
         burn_t, burn_m_s = np.full(len(t), np.nan), np.zeros(len(t))
         end = self.side(sense)[0]
         # An arc that leaves along a tube has the genes of its end's burn to spare for one later on.
-        later = (number == 0) & (samples.m_s == 0) & (genes[:, 3] > COASTING)
+        later = (number == 0) & (samples.dv_m_s == 0) & (genes[:, 3] > COASTING)
         later &= self.burns > 0 and not isinstance(end, AtTerminus)
         plain, own = (number == 0) & ~later, np.flatnonzero(later)
-        going = [(np.flatnonzero(plain), t[plain], samples.flown[plain])]
+        going = [(np.flatnonzero(plain), t[plain], samples.transfer_states[plain])]
         if len(own):
             pause = t + genes[:, FLYBY + 1] * (until - t)
             arcs = self._flown(
-                own, t[own], samples.flown[own], pause, self._events, density, parts, legs
+                own, t[own], samples.transfer_states[own], pause, self._events, density, parts, legs
             )
             own, times, states = own[arcs.arrived], arcs.t[arcs.arrived], arcs.states[arcs.arrived]
             burn = np.c_[(genes[own, 3] - COASTING) / (1 - COASTING) * GENTLER, genes[own, 4:6]]
             after = end._burned(times, states, burn, self.crossing, times)
-            burn_t[own], burn_m_s[own] = times, after.m_s
-            going.append((own, times, after.flown))
+            burn_t[own], burn_m_s[own] = times, after.dv_m_s
+            going.append((own, times, after.transfer_states))
         for index, count in sorted({*zip(body[number > 0], number[number > 0], strict=True)}):
             own, events = np.flatnonzero((body == index) & (number == count)), list(self._events)
             events[2 * index] = replace(events[2 * index], stop=int(count))
-            arcs = self._flown(own, t[own], samples.flown[own], until, events, density, parts, legs)
+            arcs = self._flown(
+                own, t[own], samples.transfer_states[own], until, events, density, parts, legs
+            )
             there = arcs.ended == 2 * index
             burn_t[own[there]], own = arcs.t[there], own[there]
             states, burn_m_s[own] = self._boosted(
@@ -225,7 +227,7 @@ class Hop:
         """The arcs of some genes, and again with burns of several sizes those that pass low."""
         cloud = self.fly(sense, genes)
         points, rows = cloud.points, []
-        aimed = [end.home for end in self.side(-sense)] * (len(self.senses) == 1)
+        aimed = [end.center for end in self.side(-sense)] * (len(self.senses) == 1)
         for index, name in enumerate(self.bodies):
             passes = points[(points.body == index) & points.lowest]
             earlier = np.arange(len(passes)) - np.searchsorted(passes.arc, passes.arc)
@@ -245,16 +247,16 @@ class Hop:
         again[:, FLYBY + 1] = (again[:, FLYBY + 1] + 0.618 * np.arange(len(again))) % 1
         return cloud.beside(self.fly(sense, again))
 
-    def _sampled(self, sense: int, t: Array, genes: Array) -> Samples:
+    def _sampled(self, sense: int, t: Array, genes: Array) -> EndSamples:
         variants, crossing = self.variants(sense, genes), self.crossing._replace(sense=sense)
         parts = [
             end.sample(t[variants == k], genes[variants == k, 2:7], crossing)
             for k, end in enumerate(self.side(sense))
             if (variants == k).any()
         ]
-        samples = Samples.joined(*parts)[np.argsort(np.argsort(variants, kind="stable"))]
+        samples = EndSamples.joined(*parts)[np.argsort(np.argsort(variants, kind="stable"))]
         if crossing.planar:
-            samples.own[:, 2::3] = samples.flown[:, 2::3] = 0.0
+            samples.states[:, 2::3] = samples.transfer_states[:, 2::3] = 0.0
         return samples
 
     def _boosted(self, index: int, t: Array, states: Array, gene: Array) -> tuple[Array, Array]:

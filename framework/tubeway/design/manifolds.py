@@ -59,7 +59,7 @@ class Manifold:
     """The distance of the seeds from the source."""
 
     @staticmethod
-    def usual_offset(system: System) -> float:
+    def default_offset(system: System) -> float:
         """A step that is far above an orbit's own error, and well within the linear range."""
         return 1e-4 * system.hill_radius
 
@@ -67,10 +67,10 @@ class Manifold:
     def of(orbit: Orbit | Trajectory, kind: Kind, realm: Realm) -> "Manifold":
         """The branch with the usual offset."""
         assert orbit.system
-        return Manifold(orbit.model, orbit, kind, realm, Manifold.usual_offset(orbit.system))
+        return Manifold(orbit.model, orbit, kind, realm, Manifold.default_offset(orbit.system))
 
     @staticmethod
-    def behind(tube: Tube) -> "Manifold":
+    def of_tube(tube: Tube) -> "Manifold":
         """The manifold that a tube samples."""
         if not isinstance(tube.source, Orbit | Trajectory | str):
             raise InputError("This needs the tube of an orbit, not that of a centre manifold.")

@@ -67,9 +67,9 @@ class Candidates(Elites):
         behind[order] = self.cost[order] - np.minimum.accumulate(self.cost[order])
         return behind
 
-    def odds(self) -> Array:
+    def _selection_weights(self) -> Array:
         ranks = np.argsort(np.argsort(self.behind(), kind="stable"))
-        return (1 - QUICKER) * super().odds() + QUICKER / (FAVOURED + ranks)
+        return (1 - QUICKER) * super()._selection_weights() + QUICKER / (FAVOURED + ranks)
 
     def unrelated(self, count: int) -> Self:
         """Up to `count` of the cheapest, of which no two share an arc."""
@@ -101,10 +101,10 @@ def _aimed(hop: Hop, cloud: Cloud, index: int) -> Candidates:
     target = hop.side(-sense)[index]
     assert isinstance(target, AtTerminus)
     heights = _heights(hop, points)
-    seen = model.relative(target.home, points.t, points.states)
-    distance, there = norm(seen[:, :3]), points.body == hop.bodies.index(target.home)
+    seen = model.relative(target.center, points.t, points.states)
+    distance, there = norm(seen[:, :3]), points.body == hop.bodies.index(target.center)
     hills = np.array([hill(model, name, inf)[0] for name in hop.bodies])[points.body]
-    others = [name not in (target.home, model.body(target.home).parent) for name in hop.bodies]
+    others = [name not in (target.center, model.body(target.center).parent) for name in hop.bodies]
     foreign = np.array(others)[points.body]
     close = foreign & points.lowest & (heights < FLYBY * hills)
     away, allowed = (
@@ -118,10 +118,10 @@ def _aimed(hop: Hop, cloud: Cloud, index: int) -> Candidates:
     marks = np.where(there | close | burned, range(len(points)), -1)
     last = np.maximum.accumulate(np.r_[-1, marks])[:-1]
     first = (last < 0) | (points.arc[last] != points.arc)
-    origin_km = norm(model.relative(target.home, cloud.t, cloud.samples.flown)[:, :3])
+    origin_km = norm(model.relative(target.center, cloud.t, cloud.samples.transfer_states)[:, :3])
     lever_km = np.where(first, origin_km[points.arc], distance[last])
     lever_t = np.where(first, cloud.t[points.arc], points.t[last])
-    level = np.abs(np.log(distance / distance.clip(*target.radii_km))) < np.log(2)
+    level = np.abs(np.log(distance / distance.clip(*target._radii_km))) < np.log(2)
     near = level | (points.lowest & (distance < lever_km / 2))
     used = np.flatnonzero(there & near & allowed)
 
@@ -133,7 +133,9 @@ def _aimed(hop: Hop, cloud: Cloud, index: int) -> Candidates:
     ]
     for number, name in enumerate(hop.bodies):
         passes = (points.body == number) & points.lowest & (heights < ASSIST * hills) & allowed
-        passes = np.flatnonzero(passes & away & ~burned & (model.body(name).parent == target.home))
+        passes = np.flatnonzero(
+            passes & away & ~burned & (model.body(name).parent == target.center)
+        )
         if len(passes):
             began, span_km = (
                 cloud.t[points.arc[passes], None],
@@ -166,7 +168,7 @@ def _aimed(hop: Hop, cloud: Cloud, index: int) -> Candidates:
         1e3 * np.maximum(lever_km, distance)[used] / np.abs(hit - cloud.t[arc]) / model.time_s
     )
     loose = aim.gap_m_s + powered * cloud.burn_m_s[arc] + _delay_m_s(hop, t + shift, speed_m_s)
-    own_m_s = cloud.samples.m_s[arc]
+    own_m_s = cloud.samples.dv_m_s[arc]
     variant = pair(hop.variants(sense, genes[arc]), np.full(len(arc), index))
     kinds = [
         (variant @ [len(hop.ends), 1], len(hop.starts) * len(hop.ends)),
@@ -185,7 +187,7 @@ def _aimed(hop: Hop, cloud: Cloud, index: int) -> Candidates:
         t,
         shift,
         pair(hit, lever_t[used]),
-        pair(cloud.samples.own[arc], aim.states),
+        pair(cloud.samples.states[arc], aim.states),
         pair(cloud.samples.phase[arc], 0 * hit),
         assist,
         flyby,
@@ -203,7 +205,7 @@ def _matched(hop: Hop, clouds: list[Cloud]) -> Candidates:
         sides.append(points)
         clock.append(points.t + _folded(hop, points.t))
         seen.append(hop.model.relative(hop.center, clock[-1], points.states))
-        spent.append(cloud.samples.m_s[points.arc] + powered * cloud.burn_m_s[points.arc])
+        spent.append(cloud.samples.dv_m_s[points.arc] + powered * cloud.burn_m_s[points.arc])
         elapsed.append(np.abs(points.t - cloud.t[points.arc]) / hop.duration[1])
     speed_m_s = 1e3 * float(np.median(norm(np.vstack(seen)[:, 3:])))
     places = [
@@ -247,7 +249,7 @@ def _matched(hop: Hop, clouds: list[Cloud]) -> Candidates:
         t,
         shift,
         meet,
-        pair([cloud.samples.own for cloud in clouds], arc.T),
+        pair([cloud.samples.states for cloud in clouds], arc.T),
         pair([cloud.samples.phase for cloud in clouds], arc.T),
         np.full(len(arc), -1),
         np.zeros((len(arc), 6)),
@@ -280,11 +282,11 @@ def _allowed(hop: Hop, points: Points, heights: Array, itself: bool = False) -> 
     floors = np.array([hop.floors_km.get(name, 0.0) for name in hop.bodies])
     low = heights < GRAZING * floors[points.body]
     allowed = (_before(points, low) == 0) & ~(low & itself) & np.isfinite(points.states).all(axis=1)
-    if milestone := hop.milestone:
-        counts = points.body == hop.bodies.index(milestone.body)
-        counts &= points.lowest == (milestone.apse == "periapsis")
-        counts[counts] = milestone.test(points.t[counts], points.states[counts])
-        allowed &= (_before(points, counts) >= milestone.count) | itself
+    if apse_constraint := hop.apse_constraint:
+        counts = points.body == hop.bodies.index(apse_constraint.body)
+        counts &= points.lowest == (apse_constraint.apse == "periapsis")
+        counts[counts] = apse_constraint.test(points.t[counts], points.states[counts])
+        allowed &= (_before(points, counts) >= apse_constraint.count) | itself
     return allowed
 
 

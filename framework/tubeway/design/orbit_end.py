@@ -4,11 +4,11 @@ from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from math import pi
-from typing import Any, get_args
+from typing import Any, ClassVar, get_args
 
 import numpy as np
 
-from tubeway.design.ends import Crossing, End, Samples
+from tubeway.design.ends import End, EndSamples, SamplingHints
 from tubeway.design.manifolds import Kind, Manifold, Realm
 from tubeway.errors import InputError
 from tubeway.numerics.flow import states_at
@@ -36,6 +36,9 @@ class OnOrbit(End):
     tube: Manifold | None = None
     """A branch of the orbit's tube, on whose seeds the transfer ends with no burn instead."""
 
+    counterpart_revolutions: ClassVar[float] = 4.0
+    """The least number of revolutions beyond the transfer over which a counterpart is corrected."""
+
     @property
     def path(self) -> Leg:
         """The orbit in its own model."""
@@ -49,14 +52,14 @@ class OnOrbit(End):
         return self.orbit.system
 
     @cached_property
-    def native(self) -> bool:
+    def in_own_model(self) -> bool:
         """Whether the orbit is a trajectory of the transfer's model at any time."""
         own, model = self.path.model, self.model
         plain = own.is_cr3bp and model.is_cr3bp and own.system == model.system
         return plain or (own.autonomous and own == model)
 
     @cached_property
-    def home(self) -> str:
+    def center(self) -> str:
         path, system = self.path, self.system
         away_km = norm(path.model.relative(system.secondary.name, path.t, path.states)[:, :3])
         return (system.secondary if away_km.mean() < system.length_km / 2 else system.primary).name
@@ -75,7 +78,7 @@ class OnOrbit(End):
     def tubes(self, kind: Kind) -> list[Manifold]:
         """The branches of the orbit's tube: none if it is stable, or of another model."""
         found = []
-        for realm in get_args(Realm) if self.native else ():
+        for realm in get_args(Realm) if self.in_own_model else ():
             with suppress(InputError):
                 branch = Manifold.of(self.orbit, kind, realm)
                 found += [branch] * bool(branch.span)
@@ -88,7 +91,7 @@ class OnOrbit(End):
         closed = isinstance(self.orbit, Orbit)
         phases = phases % self.path.t[-1] if closed else phases
         states = states_at(self.path, phases)
-        if self.native:
+        if self.in_own_model:
             return states
         if not self.path.model.has_rotating_frame or self.path.model.system != self.system:
             states = RotatingFrame(self.path.model, self.system, kepler=True).from_model(
@@ -96,16 +99,19 @@ class OnOrbit(End):
             )
         return self._frame.to_model(t, states)
 
-    def sample(self, t: Array, genes: Array, crossing: Crossing) -> Samples:
+    def sample(self, t: Array, genes: Array, hints: SamplingHints) -> EndSamples:
         phases = self._phase(np.interp(genes[:, 0], [0, 1], self._anomalies))
         own = self.states(t, phases)
         if self.tube:
-            return Samples(own, own, 0 * t, phases)
-        samples = self._burned(t, own, genes[:, 1:], crossing, phases)
-        branches = self._branches[crossing.sense > 0]
+            return EndSamples(own, own, 0 * t, phases)
+        samples = self._burned(t, own, genes[:, 1:], hints, phases)
+        branches = self._branches[hints.sense > 0]
         for index, branch in enumerate(branches):
             on = genes[:, 4] // (ON_TUBES / len(branches)) == index
-            samples.flown[on], samples.m_s[on] = branch.seeds(phases[on].clip(*branch.span)), 0.0
+            samples.transfer_states[on], samples.dv_m_s[on] = (
+                branch.seeds(phases[on].clip(*branch.span)),
+                0.0,
+            )
         return samples
 
     def node(self, t: float, state: Array, phase: float) -> Node:
@@ -120,12 +126,12 @@ class OnOrbit(End):
             t, state, conditions=(Condition("the orbit", function, extras=extras, **bounds),)
         )
 
-    def phase_of(self, node: Node) -> float:
+    def _phase_of(self, node: Node) -> float:
         """The time along the orbit at which one of its nodes now is."""
         extras = [c.extras for c in node.conditions if c.name == "the orbit"][0]
         return float(self._phase(np.array(extras or self._anomalies[:1]))[0])
 
-    def nodes(
+    def _nodes(
         self, t: float, first: float, last: float, through: float, stride: float
     ) -> list[Node]:
         """Plain nodes from one phase to another. That of the phase `through` is at the time t."""
@@ -134,12 +140,14 @@ class OnOrbit(End):
         before, after = (np.linspace(ends[k], ends[k + 1], counts[k] + 1) for k in (0, 1))
         phases = self._phase(np.r_[before[:-1], after])
         steps = np.diff(self.path.model.seconds(phases)) / self.model.time_s
-        own = 1.0 if self.native else _clock(self.path.model, self.system, phases)
+        own = 1.0 if self.in_own_model else _clock(self.path.model, self.system, phases)
         rates = np.ones(len(phases))
-        for _ in range(1 if self.native else 3):  # the times depend on the clock's rate at them
+        for _ in range(
+            1 if self.in_own_model else 3
+        ):  # the times depend on the clock's rate at them
             times = np.r_[0.0, np.cumsum(steps * (rates[1:] + rates[:-1]) / 2)]
             times += t - times[counts[0]]
-            rates = rates if self.native else _clock(self.model, self.system, times) / own
+            rates = rates if self.in_own_model else _clock(self.model, self.system, times) / own
         return list(map(Node, times.tolist(), self.states(times, phases)))
 
     def _off(self, t: Array, states: Array, extras: Array) -> Array:

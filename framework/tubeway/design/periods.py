@@ -43,7 +43,7 @@ PHASES = 400  # places on an orbit, among which a guess's own is sought
 OPEN = 1e-4  # of a step: a start keeps this far from the next step's, so that its date is its own
 
 
-def search_period(
+def search_launch_period(
     route: Route,
     context: Context,
     step: float,

@@ -10,7 +10,7 @@ import numpy as np
 
 from tubeway.design.eclipse_limit import EclipseLimit
 from tubeway.design.ends import End
-from tubeway.design.hops import Hop, Milestone
+from tubeway.design.hops import ApseConstraint, Hop
 from tubeway.design.orbit_end import OnOrbit
 from tubeway.design.stays import Stay
 from tubeway.design.terminus_end import AtTerminus
@@ -46,7 +46,7 @@ class Route:
     """The most midcourse burns."""
     min_altitude_km: float | Mapping[str, float] = 0.0
     """The lowest pass, for all bodies or by name, unless a terminus or a flyby is lower."""
-    milestone: Milestone | None = None
+    apse_constraint: ApseConstraint | None = None
     """Something else that it must do, in a route with no `via`."""
     burn_at: tuple[bool, bool] = (False, False)
     """Whether the first burn must be at the very start, and the last at the very end."""
@@ -107,7 +107,7 @@ class Route:
     @cached_property
     def _floors_km(self) -> dict[str, float]:
         ends = (*self.starts, *self.ends, *self.via)
-        passes = [(end.home, end.radii_km[0]) for end in ends if isinstance(end, AtTerminus)]
+        passes = [(end.center, end._radii_km[0]) for end in ends if isinstance(end, AtTerminus)]
         return _floors_km(self.model, self.min_altitude_km, passes)
 
     @cached_property
@@ -129,7 +129,7 @@ class Route:
                 cycle=self._cycle,
                 floors_km=self._floors_km,
                 burns=self.burns,
-                milestone=self.milestone,
+                apse_constraint=self.apse_constraint,
             )
             hops.append(hop)
         return hops
@@ -154,7 +154,7 @@ class Route:
     def _eased(self) -> Iterator[tuple[str, "Route"]]:
         """Each requirement that could be in a search's way, and the route without it."""
         for side in ("starts", "ends"):
-            eased = [dict(end.eased()) for end in getattr(self, side)]
+            eased = [dict(end._relaxations()) for end in getattr(self, side)]
             for key in eased[0]:
                 yield key, replace(self, **{side: [own[key] for own in eased]})  # type: ignore[arg-type]
         if self.ends[0].dates[0] < self.ends[0].dates[1]:
@@ -165,8 +165,8 @@ class Route:
                 key,
                 replace(self, duration=(0.0, min(max(2.5 * self.duration[1], 2 * typical), room))),
             )
-        if self.milestone:
-            yield self.milestone.key, replace(self, milestone=None)
+        if self.apse_constraint:
+            yield self.apse_constraint.key, replace(self, apse_constraint=None)
         if self.via:
             yield "via", replace(self, via=())
         if self.burns < 4:

@@ -54,7 +54,7 @@ POLISH = 0.05  # about the most that this gains: a share of the midcourse burns,
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class SearchResult:
     """What a search has found."""
 
     designs: list[Design]
@@ -72,7 +72,7 @@ class Findings:
         return front
 
 
-def search(route: Route, context: Context, *, effort: float = 1.0, front: int = 8) -> Findings:
+def search(route: Route, context: Context, *, effort: float = 1.0, front: int = 8) -> SearchResult:
     """The cheapest transfers along a route, found with no guess.
 
     - `effort`: a factor on the arcs that are flown and on the guesses that are screened.
@@ -84,7 +84,7 @@ def search(route: Route, context: Context, *, effort: float = 1.0, front: int = 
     found, reason = _searched(route, context, effort, front)
     designs, shadowed = sunlit(route, context, found.designs)
     if designs:
-        return Findings(designs, found.estimates)
+        return SearchResult(designs, found.estimates)
     if found.designs:
         raise SolverError(f"{shadowed} Without it, {_described(found.designs[0])}.")
     for key, eased in route._eased():
@@ -93,7 +93,9 @@ def search(route: Route, context: Context, *, effort: float = 1.0, front: int = 
     raise SolverError(f"No transfer was found, even with any one requirement eased. {reason}")
 
 
-def _searched(route: Route, context: Context, effort: float, front: int) -> tuple[Findings, str]:
+def _searched(
+    route: Route, context: Context, effort: float, front: int
+) -> tuple[SearchResult, str]:
     """What one search finds, and why its best guess failed."""
     tasks, best = max(round(ISLANDS * effort), 2), "nothing was found yet"
     restarts = int(RESTARTS * effort / SHARED) * SHARED * any(map(_matches, route._hops))
@@ -110,7 +112,7 @@ def _searched(route: Route, context: Context, effort: float, front: int) -> tupl
             whole = chains(route, elites)
             estimates = np.c_[np.diff(whole.dates) * route.model.time_days, whole.cost_m_s]
             if not len(whole):
-                return Findings([], estimates), "No arc comes near both ends in the time."
+                return SearchResult([], estimates), "No arc comes near both ends in the time."
             chosen = _shortlist(whole, max(ceil(SHORTLIST * effort), FEWEST), bool(front))
             field, shares = [], [chosen[k::tasks] for k in range(min(tasks, len(chosen)))]
             jobs = [partial(_halved, route, elites, front, share) for share in shares]
@@ -141,7 +143,7 @@ def _searched(route: Route, context: Context, effort: float, front: int) -> tupl
             log.warning("The search was interrupted: %s.", best)
             raise
     reason = f"The best guess, of about {whole.cost_m_s[0]:.1f} m/s, failed. {(reasons or [''])[0]}"
-    return Findings(_families(route, designs), estimates), reason
+    return SearchResult(_families(route, designs), estimates), reason
 
 
 def _shortlist(whole: Chains, count: int, front: bool) -> Chains:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from tubeway.design.ends import Crossing, End
+from tubeway.design.ends import End, SamplingHints
 from tubeway.design.route import Route
 from tubeway.design.terminus_end import AtTerminus
 from tubeway.numerics.shooting.conditions import TerminusBurn
@@ -108,7 +108,7 @@ def given_guess(route: Route, path: Trajectory, rng: np.random.Generator) -> Gue
         node, t, nearest = nodes[k], np.full(PLACES, nodes[k].t), []
         for end in side:
             samples = end.sample(t, rng.random((PLACES, 5)), crossing._replace(sense=sense))
-            misses = norm(end._miss(t, np.tile(node.state, (PLACES, 1)), samples.own))
+            misses = norm(end._miss(t, np.tile(node.state, (PLACES, 1)), samples.states))
             nearest.append((misses.min(), end, samples.phase[misses.argmin()]))
         _, end, phase = min(nearest, key=lambda found: found[0])
         nodes[k], ends = _on_end(end, node, node.state, phase), [*ends, end]
@@ -131,20 +131,24 @@ def _schedules(route: Route, quickest: bool, rng: np.random.Generator) -> tuple[
     return starts[ends > starts], (ends - starts)[ends > starts]
 
 
-def _crossing(route: Route, rng: np.random.Generator) -> Crossing:
+def _crossing(route: Route, rng: np.random.Generator) -> SamplingHints:
     """What the ends need to know to be sampled, with no burn."""
     model, t = route.model, np.full(16, route.departure[0])
-    rough = Crossing(1, model.length_km, 0.0, False, False)
+    rough = SamplingHints(1, model.length_km, 0.0, False, False)
     sides = route.starts[0], route.ends[0]
-    first, last = (end.sample(t.clip(*end.dates), rng.random((16, 5)), rough).own for end in sides)
+    first, last = (
+        end.sample(t.clip(*end.dates), rng.random((16, 5)), rough).states for end in sides
+    )
     distance_km = float(norm((last - first)[:, :3]).mean()) * model.length_km
     flat = [Node(t[0], first[0] * [1, 1, 0, 1, 1, 0])]
     planar = all(end.planar for end in (*route.starts, *route.ends)) and is_planar(model, flat)
-    return Crossing(1, distance_km, distance_km / route.duration[1] / model.time_s, planar, False)
+    return SamplingHints(
+        1, distance_km, distance_km / route.duration[1] / model.time_s, planar, False
+    )
 
 
 def _sampled(
-    side: Sequence[End], t: Array, crossing: Crossing, rng: np.random.Generator
+    side: Sequence[End], t: Array, crossing: SamplingHints, rng: np.random.Generator
 ) -> tuple[list[End], Array, Array, Array]:
     """For each arc its end, the end's own state, the arc's first state, and the phase."""
     which, own, flown, phases = (
@@ -155,9 +159,13 @@ def _sampled(
     for index, end in enumerate(side):
         rows = which == index
         samples = end.sample(t[rows], rng.random((rows.sum(), 5)), crossing)
-        own[rows], flown[rows], phases[rows] = samples.own, samples.flown, samples.phase
-        if isinstance(end, AtTerminus) and end.place.orbit and end.paid:
-            own[rows] = flown[rows] = TerminusBurn(end.model, end.place).on_orbit(
+        own[rows], flown[rows], phases[rows] = (
+            samples.states,
+            samples.transfer_states,
+            samples.phase,
+        )
+        if isinstance(end, AtTerminus) and end.terminus.orbit and end.count_burn:
+            own[rows] = flown[rows] = TerminusBurn(end.model, end.terminus).on_orbit(
                 t[rows], own[rows]
             )
     return [side[index] for index in which], own, flown, phases
@@ -177,7 +185,7 @@ def _flown(
     ends, own, states, phases = _sampled(
         route.starts if sense > 0 else route.ends, origin, crossing, rng
     )
-    steering = Steering(route, engine, ends[0].home, origin, states, durations, crossing, rng)
+    steering = Steering(route, engine, ends[0].center, origin, states, durations, crossing, rng)
     floors_km = np.array([[route._floors_km.get(name, 0.0)] for name in model.masses])
 
     t, ticks, tick = origin.copy(), np.full((TICKS, count), -1), np.ones(count, int)
@@ -218,7 +226,7 @@ class Steering:
         origin: Array,
         states: Array,
         durations: Array,
-        crossing: Crossing,
+        crossing: SamplingHints,
         rng: np.random.Generator,
     ) -> None:
         self.model, self.engine, self.home, self.origin = route.model, engine, home, origin

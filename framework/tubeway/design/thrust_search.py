@@ -21,7 +21,7 @@ from tubeway.design.correction import Design, _trimmed
 from tubeway.design.counterparts import Meeting, is_foreign, nearer
 from tubeway.design.ends import AtState, End
 from tubeway.design.route import FLIGHT, Route
-from tubeway.design.search import Findings, _searched
+from tubeway.design.search import SearchResult, _searched
 from tubeway.design.stays import Stay
 from tubeway.design.terminus_end import AtTerminus
 from tubeway.design.thrust_guesses import ARCS, Guess, given_guess, steered_guesses
@@ -76,7 +76,7 @@ def search_with_thrust(
     quickest: bool = False,
     effort: float = 1.0,
     guesses: Sequence[Trajectory] = (),
-) -> Findings:
+) -> SearchResult:
     """The transfers along a route that take an engine the least fuel, found with no guess.
 
     Thrust replaces every burn that counts, so the route's `burns` is not used.
@@ -107,7 +107,7 @@ def search_with_thrust(
         raise _failure([own for own in outcomes or tried if isinstance(own, SolverError)])
     designs.sort(key=lambda own: own.trajectory.days if quickest else own.cost_m_s)
     kept = distinct(route, [nodes_along(own.trajectory, stride=0.3) for own in designs])
-    return Findings([designs[k] for k in kept], estimates * [route.model.time_days, 1.0])
+    return SearchResult([designs[k] for k in kept], estimates * [route.model.time_days, 1.0])
 
 
 def _guesses(
@@ -220,7 +220,7 @@ def _design(route: Route, own: Candidate, solution: Solution) -> Design:
         if len(leg.t) > 1
     ]
     places = [
-        end.met(leg.t[k], leg.states[k]) if isinstance(end, AtTerminus) else None
+        end.terminus_at(leg.t[k], leg.states[k]) if isinstance(end, AtTerminus) else None
         for end, leg, k in zip(met, (legs[0], legs[-1]), (0, -1), strict=True)
     ]
     path, switching = Trajectory(tuple(legs), *places, engine=engine), solution.switching
@@ -241,7 +241,7 @@ def _design(route: Route, own: Candidate, solution: Solution) -> Design:
         start=start,
         end=end,
         stays=[stop.leg(solution.nodes) for stop in route.via if isinstance(stop, Stay)],
-        beyond=(first, last),
+        counterpart_legs=(first, last),
         nodes=solution.nodes,
         switching=switching,
         _met=met,

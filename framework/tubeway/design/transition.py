@@ -44,7 +44,7 @@ class Transition:
     """A design on its way into another model, or to another date in its own.
 
     `pieces` is a trajectory, or several that are laid end to end, each on a clock of its own.
-    `starts` proposes dates, `guess` gives the legs from one, and `continue_to` corrects them.
+    `start_times` proposes dates, `guess` gives the legs from one, and `continue_to` corrects them.
     """
 
     def __init__(self, pieces: Trajectory | Sequence[Trajectory], model: Model) -> None:
@@ -65,10 +65,10 @@ class Transition:
         }
         self.model = model if self._unchanged else model.phased(angles)
         """The model, with any phases that it left unset taken from the design."""
-        self.origin_s = float(self.model.seconds(self.model.start_time))
+        self.epoch_s = float(self.model.seconds(self.model.start_time))
         """The model's seconds at its epoch, at which a window opens."""
 
-    def starts(self, window_s: float | None = None) -> list[float]:
+    def start_times(self, window_s: float | None = None) -> list[float]:
         """The model's seconds at which a start fits the design to the bodies' phases, best first.
 
         A design with dates keeps them. Otherwise the search runs from the model's epoch over the
@@ -83,11 +83,11 @@ class Transition:
             return [float(first.seconds[0] + own - other)]
         rates = sorted(1 / system.time_s for system, _, _ in self._encounters.values())
         if len(rates) < 2:
-            return self._least_tide(window_s) if window_s else [self.origin_s]
+            return self._least_tide(window_s) if window_s else [self.epoch_s]
         cycle_s = 2 * np.pi / np.diff(rates).min()
         window_s = cycle_s if window_s is None else window_s
         count = int(np.clip(60 * window_s * rates[-1], 100, 200_000))  # one to a degree
-        times = self.origin_s + np.linspace(0, window_s, count)
+        times = self.epoch_s + np.linspace(0, window_s, count)
         misfit = self._misfit(times)
         edged = np.r_[np.inf, misfit, np.inf]
         lows = np.flatnonzero((misfit <= edged[:-2]) & (misfit < edged[2:]))
@@ -134,8 +134,8 @@ class Transition:
             return float(np.trapezoid(body.gm / distance**3, leg.seconds))
 
         if not strangers:
-            return [self.origin_s]
-        times = self.origin_s + window_s * (np.arange(DATES) + 0.5) / DATES
+            return [self.epoch_s]
+        times = self.epoch_s + window_s * (np.arange(DATES) + 0.5) / DATES
         tides = [sum(tide(leg, b) for leg in self.guess(t) for b in strangers) for t in times]
         chosen: list[float] = []
         for time in times[np.argsort(tides, kind="stable")]:

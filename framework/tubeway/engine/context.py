@@ -65,7 +65,7 @@ class Context:
         """A model's name in the scenario, or else its plugin's."""
         return next((name for name, known in self._models.items() if known is model), model.use)
 
-    def origin(self, trajectory: Trajectory) -> Spec | None:
+    def stage_of(self, trajectory: Trajectory) -> Spec | None:
         """The `Stage` whose value a trajectory is, if it ran in this scenario or in a `solve`."""
         return ORIGINS.get(trajectory)
 

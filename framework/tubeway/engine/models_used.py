@@ -47,7 +47,7 @@ def cautions(result: Result) -> list[str]:
     value = result.value
     legs = value.legs if isinstance(value, Trajectory) else ()
     flown = [value.path] if isinstance(value, Orbit) else [g for g in legs if not g.imported]
-    return next(filter(None, (leg.model.cautions(leg.t, leg.states) for leg in flown)), [])
+    return next(filter(None, (leg.model.validity_warnings(leg.t, leg.states) for leg in flown)), [])
 
 
 def _models_of(values: Iterable[Any]) -> list[Model]:

@@ -99,7 +99,7 @@ def states_at(leg: Leg | Orbit, t: ArrayLike) -> Array:
 def _caution(model: Model, paths: list[tuple[Array, Array]]) -> None:
     """Log the first of a model's warnings about some paths."""
     for path in () if settings.in_stage.get() else paths:
-        for words in model.cautions(*path):
+        for words in model.validity_warnings(*path):
             logging.getLogger("tubeway").warning("%s", words)
             return
 

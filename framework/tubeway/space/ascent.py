@@ -44,7 +44,7 @@ class Ascent:
         cosine, sine = np.cos(coast)[:, None], np.sin(coast)[:, None]
         rate = np.sqrt(self.model.body(self.body).gm / norm(r) ** 3)
         then = t - coast / rate / self.model.time_s
-        axes = self.model.fixed_axes(self.body, then)[:, :3, :3]
+        axes = self.model.body_fixed_axes(self.body, then)[:, :3, :3]
         x, y, z = np.einsum("nij,nj->in", axes, cosine * up - sine * ahead)
         dx, dy, dz = np.einsum("nij,nj->in", axes, sine * up + cosine * ahead)
         return (

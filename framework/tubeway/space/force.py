@@ -34,7 +34,7 @@ class Force(Spec):
         """The times between `start` and `end`, ascending, at which `parameters` change."""
         return np.empty(0)
 
-    def placed(self, model: Model) -> "Force":
+    def for_model(self, model: Model) -> "Force":
         """The force that acts for this one in a model: by default, itself.
 
         The model asks once, when it is made. Raise `InputError` here to refuse it, or return
@@ -42,7 +42,7 @@ class Force(Spec):
         """
         return self
 
-    def caution(self, model: Model, t: Array, states: Array) -> str | None:
+    def validity_warning(self, model: Model, t: Array, states: Array) -> str | None:
         """Words for a warning, if the force is not to be trusted at some of these states."""
         return None
 

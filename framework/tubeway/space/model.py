@@ -153,7 +153,7 @@ class Model(Spec, Traits):
             "Use 'inertial', 'rotating' or a system's name, or refine into the ephemeris first."
         )
 
-    def fixed_axes(self, body: str, t: Array) -> Array:
+    def body_fixed_axes(self, body: str, t: Array) -> Array:
         """The `axes` on which a body's latitudes and longitudes are measured."""
         return self.axes(f"IAU_{body.upper()}", t)
 
@@ -169,7 +169,7 @@ class Model(Spec, Traits):
         """By name, each part of `accelerations` that `compare` may leave out. By default none."""
         return iter(())
 
-    def cautions(self, t: Array, states: Array) -> list[str]:
+    def validity_warnings(self, t: Array, states: Array) -> list[str]:
         """Warnings about times and states at which the equations are not to be trusted."""
         return []
 

@@ -36,7 +36,7 @@ class Shadow:
         object.__setattr__(self, "body", body.name)
 
     @staticmethod
-    def every(model: Model) -> list["Shadow"]:
+    def all_in(model: Model) -> list["Shadow"]:
         """The shadows of all the model's bodies that have a surface."""
         _require_sun(model)
         return [Shadow(model, name) for name in _casting(model)]
@@ -93,7 +93,7 @@ def find_eclipses(trajectory: Trajectory, body: str | None = None) -> list[Eclip
 
     They come from `find_intervals`, so none that lasts a millisecond is missed.
     """
-    casting = {shadow.body: None for leg in trajectory.legs for shadow in Shadow.every(leg.model)}
+    casting = {shadow.body: None for leg in trajectory.legs for shadow in Shadow.all_in(leg.model)}
     if body is not None:
         holders = (leg.model for leg in trajectory.legs if body in leg.model.masses)
         casting = {Shadow(next(holders, trajectory.model), body).body: None}

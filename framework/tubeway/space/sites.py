@@ -67,7 +67,7 @@ class Site(Spec):
 
     @property
     def zenith(self) -> Array:
-        """The unit normal to the ellipsoid, on the body's `fixed_axes`."""
+        """The unit normal to the ellipsoid, on the body's `body_fixed_axes`."""
         latitude, longitude = self.latitude.value, self.longitude.value
         return np.r_[cos(latitude) * np.array([cos(longitude), sin(longitude)]), sin(latitude)]
 
@@ -79,7 +79,7 @@ class Site(Spec):
         return surface + self.altitude.value * self.zenith
 
 
-class Azimuths(Spec):
+class AzimuthRange(Spec):
     """The headings from `min` clockwise to `max`, which may pass through north."""
 
     min: Angle
@@ -91,7 +91,7 @@ class Azimuths(Spec):
 class LaunchSite(Site):
     """Where a launch lifts off, and the headings that it may take into its parking orbit."""
 
-    azimuth: Angle | Azimuths
+    azimuth: Angle | AzimuthRange
     """The inertial heading at lift-off, east of north, or `{ min, max }`."""
     max_coast: PositiveDuration | None = None
     """The longest time from lift-off to the terminus. By default two revolutions."""
@@ -100,7 +100,7 @@ class LaunchSite(Site):
     def _has_headings(self) -> Self:
         if abs(self.latitude.value) > pi / 2 - 1e-6:
             raise InputError("A pole has no azimuths. Give an inclination instead.", "latitude")
-        if isinstance(given := self.azimuth, Azimuths):
+        if isinstance(given := self.azimuth, AzimuthRange):
             if max(abs(given.min.value), abs(given.max.value)) > tau + 1e-12:
                 raise InputError("Give headings from -360 to 360 deg.", "azimuth")
             if self._sector[1] > pi / 2 + 1e-12 and given.min.value > given.max.value:

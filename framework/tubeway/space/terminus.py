@@ -40,7 +40,7 @@ class JacobiOrbit(Spec):
         return system.jacobi_of(self.energy or 0.0) if self.jacobi is None else self.jacobi
 
 
-class Ellipse(Spec):
+class EllipticOrbit(Spec):
     """An orbit whose periapsis is at the terminus."""
 
     apoapsis_altitude: Altitude | None = None
@@ -74,7 +74,7 @@ class Terminus(Spec):
     """The distance from its centre, in place of `altitude`."""
     inclination: Angle | None = None
     """From the primaries' plane or, in the ephemeris, the body's equator. Free by default."""
-    orbit: Literal["circular"] | JacobiOrbit | Ellipse | None = None
+    orbit: Literal["circular"] | JacobiOrbit | EllipticOrbit | None = None
     """What the spacecraft flies before or after. Without it there is no burn."""
     flight_path_angle: Angle | None = None
     """The angle of the inertial velocity above the horizontal. Negative on entry."""
@@ -116,8 +116,8 @@ class Terminus(Spec):
         if self.site and not model.has_dates:
             raise InputError("A launch site needs the ephemeris as the model. Remove it.", "site")
         if self.site:
-            model.fixed_axes(self.body, np.array([model.start_time]))
-        if isinstance(self.orbit, Ellipse):
+            model.body_fixed_axes(self.body, np.array([model.start_time]))
+        if isinstance(self.orbit, EllipticOrbit):
             if (axis_km := self.orbit._axis_km(model, self.body, radius_km)) < radius_km:
                 raise InputError(
                     f"The orbit's apoapsis, {2 * axis_km - radius_km:.6g} km from {self.body}'s "
@@ -188,7 +188,7 @@ class Terminus(Spec):
         r, v = seen[..., :3], seen[..., 3:]
         climb = np.vecdot(unit(r), v)
         squared = model.body(self.body).gm / norm(r)
-        if isinstance(self.orbit, Ellipse):
+        if isinstance(self.orbit, EllipticOrbit):
             squared = squared * (2 - norm(r) / self.orbit._axis_km(model, self.body, norm(r)))
         excess = norm(np.cross(unit(r), v)) - np.sqrt(np.maximum(squared, 0))
         return 1e3 * np.copysign(np.hypot(excess, climb), excess)

@@ -49,7 +49,7 @@ class GravityField(Force):
             raise InputError(f"It cannot exceed the degree. Give {self.degree} or less.", "order")
         return self
 
-    def placed(self, model: Any) -> Force:
+    def for_model(self, model: Any) -> Force:
         body, field = self.body_in(model), self.coefficients(model)
         keys = {
             "body": body.name,
@@ -156,7 +156,7 @@ class PlacedField(Force):
     def breaks(self, model: Any, start: float, end: float) -> Array:
         return self.axes.breaks(start, end)
 
-    def caution(self, model: Any, t: Array, states: Array) -> str | None:
+    def validity_warning(self, model: Any, t: Array, states: Array) -> str | None:
         distances = norm((states - model.state_of(self.body, t))[..., :3])
         depth_km = (self.radius - np.fmin.reduce(distances, None, initial=np.inf)) * model.length_km
         if depth_km < 1e-3:

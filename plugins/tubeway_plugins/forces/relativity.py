@@ -13,7 +13,7 @@ LIGHT_M_S = 299_792_458.0
 class Relativity(Force):
     """The Schwarzschild term of the ephemeris's centre, or of a circular model's primary."""
 
-    def placed(self, model: Model) -> Force:
+    def for_model(self, model: Model) -> Force:
         if model.system and not model.system.dimensional:
             raise InputError("The speed of light needs units. Add length and time to the system.")
         return self

@@ -39,7 +39,7 @@ class Sunlight(Force):
             raise InputError("It replaces area_m2, mass_kg and reflectivity. Remove those.", "beta")
         return self
 
-    def placed(self, model: Model) -> Force:
+    def for_model(self, model: Model) -> Force:
         if (sun := _source(model.masses)) not in model.masses:
             circular = 'Use the model "bicircular", or a system such as "sun-earth".'
             remedy = "Add it to bodies." if model.has_dates else circular

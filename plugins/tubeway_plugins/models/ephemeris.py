@@ -209,9 +209,9 @@ class Ephemeris(Forced):
     def axes(self, frame: str, t: Array) -> Array:
         return self.spice.axes(frame, t)
 
-    def fixed_axes(self, body: str, t: Array) -> Array:
+    def body_fixed_axes(self, body: str, t: Array) -> Array:
         """The IAU's, but the ITRF for the Earth, whose IAU meridian is about 10 km off."""
-        return self.axes("ITRF", t) if body.lower() == "earth" else super().fixed_axes(body, t)
+        return self.axes("ITRF", t) if body.lower() == "earth" else super().body_fixed_axes(body, t)
 
     def pole(self, body: str, t: ArrayLike) -> Array:
         """The north pole of the body's equator."""

@@ -62,7 +62,7 @@ class Forced(Model):
         placed: dict[str, Force] = {}
         for index, force in enumerate(self.forces):
             try:
-                acting = self._tried(force.placed(self))
+                acting = self._tried(force.for_model(self))
                 placed[_label(force, acting, placed)] = acting
             except InputError as error:
                 key = ".".join(["forces", str(index), *filter(None, [error.key])])
@@ -73,9 +73,9 @@ class Forced(Model):
         keys = [key for force in self.forces for key in dict(force).values()]
         return {str(key): file_sha256(key) for key in keys if isinstance(key, Path)}
 
-    def cautions(self, t: Array, states: Array) -> list[str]:
+    def validity_warnings(self, t: Array, states: Array) -> list[str]:
         forces = self.added.forces.values() if self.forces else ()
-        return [words for force in forces if (words := force.caution(self, t, states))]
+        return [words for force in forces if (words := force.validity_warning(self, t, states))]
 
     def exported_forces(self) -> dict[str, Any]:
         """The part of `exported` that lists the forces, if there are any."""

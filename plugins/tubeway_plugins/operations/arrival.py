@@ -239,7 +239,7 @@ class Arrival:
     def _ground_point(self, t: Array, r: Array) -> tuple[Array, Array]:
         """The latitude of the sub-spacecraft point and its longitude error, in radians."""
         assert self.terminus
-        rotation = self.model.fixed_axes(self.terminus.body, t)[:, :3, :3]
+        rotation = self.model.body_fixed_axes(self.terminus.body, t)[:, :3, :3]
         x, y, z = np.einsum("nij,nj->in", rotation, unit(r))
         aim = self.terminus.longitude.value if self.terminus.longitude else np.arctan2(y[0], x[0])
         return np.arcsin(z), np.angle((x + 1j * y) * np.exp(-1j * aim))

@@ -152,7 +152,7 @@ class Destination:
     def with_tube(self) -> "Destination":
         """Make the target the orbit's stable manifold: both branches, up to the default offset."""
         model = self.path.model
-        offset = Manifold.usual_offset(self.system) * self.system.length_km / model.length_km
+        offset = Manifold.default_offset(self.system) * self.system.length_km / model.length_km
         model = model if model.system else model.replace(system=self.system)
         source = self.orbit
         if isinstance(source, Trajectory):  # the stable direction is found from what comes after

@@ -16,7 +16,7 @@ def check_place(model: Model, place: Terminus, key: str) -> None:
     if place.latitude or place.longitude:
         if not is_ephemeris(model):
             raise InputError("A latitude or longitude needs the ephemeris as the model.", key)
-        model.fixed_axes(place.body, np.array([model.start_time]))
+        model.body_fixed_axes(place.body, np.array([model.start_time]))
     if place.daylight and ("sun" not in model.masses or place.body == "sun"):
         raise InputError("Daylight needs the Sun among the model's other bodies.", key)
     highest = np.sin(place.inclination.value) if place.inclination else 1.0

@@ -3,6 +3,8 @@
 from abc import abstractmethod
 from typing import TypeGuard
 
+from numpy.typing import ArrayLike
+
 from tubeway import Array, Epoch, Leg, Model
 from tubeway_plugins.spice.kernels import Kernels
 
@@ -17,6 +19,9 @@ class SpiceModel(Model):
     @property
     @abstractmethod
     def spice(self) -> Kernels: ...
+
+    @abstractmethod
+    def perturbations(self, t: ArrayLike, states: Array) -> dict[str, Array]: ...
 
 
 def is_ephemeris(model: Model) -> TypeGuard[SpiceModel]:

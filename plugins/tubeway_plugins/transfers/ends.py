@@ -34,7 +34,6 @@ from tubeway_plugins.models.checks import check_outside, date_of
 from tubeway_plugins.phase_space.ranges import Altitudes, Energies, Inclinations
 from tubeway_plugins.phase_space.termini import check_place
 
-BEYOND = 4  # revolutions of a quasi-periodic orbit that are left to fly, if it has twice as many
 LOOSE = 0.1  # of an orbit's size: how near a stay keeps to it by default, in another model
 
 
@@ -113,7 +112,7 @@ class Place(Terminus, Dated):
         if not least.radius_km(model) > 0:
             raise InputError("It is at the body's centre. Give it a radius.")
         ranged = None if most == least else most
-        return AtTerminus(model, least, most=ranged, paid=paid, dates=self.dates(model))
+        return AtTerminus(model, least, upper=ranged, count_burn=paid, dates=self.dates(model))
 
 
 class On(Dated):
@@ -174,7 +173,7 @@ class StayOn(Spec):
         """The stay in a model."""
         end = on_orbit(model, self.on, "via")
         size_km = float(np.ptp(end.path.states[:, :3], axis=0).max()) * end.path.model.length_km / 2
-        within_km = inf if end.native else LOOSE * size_km
+        within_km = inf if end.in_own_model else LOOSE * size_km
         within_km = self.within.of(model) * model.length_km if self.within else within_km
         keys: dict[str, Any] = {"duration": self.stay.of(model), "within_km": within_km}
         return Stay(model, self.on, name=f"the stay of via[{number}]", **keys)
@@ -198,7 +197,8 @@ def on_orbit(
         return OnOrbit(model, orbit, dates=dates, phases=(first + share * (last - first),) * 2)
     if isinstance(orbit, Orbit):
         return end
-    spare = min((1 if end.native else BEYOND) * end.revolution, (last - first) / 2)
+    revolutions = 1 if end.in_own_model else end.counterpart_revolutions  # that are left to fly
+    spare = min(revolutions * end.revolution, (last - first) / 2)
     phases = (first + spare, last) if key == "start" else (first, last - spare)
     return OnOrbit(model, orbit, dates=dates, phases=phases)
 

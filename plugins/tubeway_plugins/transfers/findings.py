@@ -9,10 +9,10 @@ from tubeway import (
     Array,
     Design,
     Figure,
-    Findings,
     OnOrbit,
     Route,
     Scene,
+    SearchResult,
     Stay,
     Table,
     Trajectory,
@@ -37,7 +37,7 @@ def apoapsis_km(path: Trajectory, body: str) -> float:
 def center_of(design: Design) -> str:
     """The heavier of the bodies at the two ends."""
     model = design.trajectory.model
-    return max(design.start.home, design.end.home, key=lambda name: model.body(name).gm)
+    return max(design.start.center, design.end.center, key=lambda name: model.body(name).gm)
 
 
 def table_of(designs: Sequence[Design]) -> Table:
@@ -61,7 +61,7 @@ def notice(route: Route, design: Design) -> dict[str, str]:
     return {"notice": words} if words else {}
 
 
-def figures(route: Route, found: Findings, best: Design | None = None) -> Iterator[Figure]:
+def figures(route: Route, found: SearchResult, best: Design | None = None) -> Iterator[Figure]:
     """The best transfer with the orbits that it joins, and the front among the search's elites."""
     best = best or found.designs[0]
     orbits = [end for end in (best.start, best.end) if isinstance(end, OnOrbit)]
@@ -77,7 +77,7 @@ def figures(route: Route, found: Findings, best: Design | None = None) -> Iterat
     yield front_figure(route, found)
 
 
-def front_figure(route: Route, found: Findings, hohmann: Array | None = None) -> Figure:
+def front_figure(route: Route, found: SearchResult, hohmann: Array | None = None) -> Figure:
     """Cost against flight time: the front, the other families, and the search's estimates."""
     model, scale, labels = route.model, np.ones(2), ("flight time (days)", "Δv that counts (m/s)")
     if model.system and not model.system.dimensional:

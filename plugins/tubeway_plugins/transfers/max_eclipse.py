@@ -42,7 +42,7 @@ def eclipse_limit(model: Model, given: MaxEclipse | None) -> EclipseLimit | None
         return None
     with blamed("max_eclipse"):
         if isinstance(given, Duration):
-            given = {shadow.body: given for shadow in Shadow.every(model)}
+            given = {shadow.body: given for shadow in Shadow.all_in(model)}
         return EclipseLimit(model, {body: longest.value for body, longest in given.items()})
 
 
@@ -56,11 +56,11 @@ def sunniest(
     """
     models = [leg.model for piece in pieces for leg in piece.legs]
     free = all(model.autonomous and model.system == models[0].system for model in models)
-    grid = transition.origin_s + window_s * (np.arange(DATES) + 0.5) / DATES
-    starts = grid if free else np.array(fitting := transition.starts(window_s))
+    grid = transition.epoch_s + window_s * (np.arange(DATES) + 0.5) / DATES
+    starts = grid if free else np.array(fitting := transition.start_times(window_s))
     excess_s = np.array([limit.excess_s(Trajectory(tuple(transition.guess(t)))) for t in starts])
     if not excess_s.any():
-        return transition.starts(window_s) if free else fitting
+        return transition.start_times(window_s) if free else fitting
     if free:
         excess_s = np.convolve(np.pad(excess_s, 2, "edge"), NEIGHBOURS, "valid")
     return starts[np.argsort(excess_s, kind="stable")].tolist()

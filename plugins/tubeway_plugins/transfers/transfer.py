@@ -192,7 +192,7 @@ class Transfer(Stage[Trajectory]):
         path, stays = best.trajectory, [stop for stop in route.via if isinstance(stop, Stay)]
         flown = next((leg for leg in path.legs if len(leg.t) > 1), path.legs[0])
         metrics: dict[str, Any] = {
-            "c3_km2_s2": c3_km2_s2(path.legs[0] if path.start else flown, 0, best.start.home),
+            "c3_km2_s2": c3_km2_s2(path.legs[0] if path.start else flown, 0, best.start.center),
             "apoapsis_km": findings.apoapsis_km(path, findings.center_of(best)),
             **delay(path, self.model),
             **liftoff(path),

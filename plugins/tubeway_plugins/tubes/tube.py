@@ -128,7 +128,7 @@ class TubeStage(AtEnergy, Stage[Tube]):
 
     def _offset(self, model: Model, least: float) -> float:
         assert model.system
-        offset = self.offset.of(model) if self.offset else Manifold.usual_offset(model.system)
+        offset = self.offset.of(model) if self.offset else Manifold.default_offset(model.system)
         least, most = max(least, 1e-13), 0.1 * model.system.hill_radius
         if not least <= offset <= most:
             raise InputError(

@@ -50,7 +50,9 @@ class Station(Site):
     def _seen(self, leg: Leg, t: Array, states: Array) -> Array:
         """States from the station, on its body's turning axes."""
         model = leg.model
-        turned = model.fixed_axes(self.body, t) @ model.relative(self.body, t, states)[..., None]
+        turned = (
+            model.body_fixed_axes(self.body, t) @ model.relative(self.body, t, states)[..., None]
+        )
         return turned[..., 0] - np.pad(self.position_km(model.body(self.body)), (0, 3))
 
     def _below_mask(self, leg: Leg, t: Array, states: Array) -> tuple[Array, Array]:
@@ -63,7 +65,7 @@ class Station(Site):
         """The height of the line of sight above another body, and a bound on its rate."""
         model, place = leg.model, np.pad(self.position_km(leg.model.body(self.body)), (0, 3))
         craft, home = (model.relative(body, t, s) for s in (states, model.state_of(self.body, t)))
-        line = home + np.linalg.solve(model.fixed_axes(self.body, t), place) - craft
+        line = home + np.linalg.solve(model.body_fixed_axes(self.body, t), place) - craft
         share = -np.vecdot(craft[:, :3], line[:, :3]) / np.vecdot(line[:, :3], line[:, :3])
         nearest = craft[:, :3] + share.clip(0, 1)[:, None] * line[:, :3]
         speed = np.maximum(norm(craft[:, 3:]), norm(craft[:, 3:] + line[:, 3:]))

@@ -80,14 +80,14 @@ class Visibility(Stage[Any]):
             raise InputError("It takes no time, so nothing can be seen of it.", "trajectory")
         for leg in path.legs:
             with blamed("model" if self.model else "trajectory"):
-                Shadow.every(leg.model)
+                Shadow.all_in(leg.model)
             for number, station in enumerate(self.stations):
                 if not leg.model.has_dates:
                     words = f"The model '{leg.model.use}' does not say how its bodies turn."
                     remedy = "Refine the trajectory into the ephemeris, or remove the stations."
                     raise InputError(f"{words} {remedy}", "stations")
                 with blamed(f"stations.{number}.body"):
-                    leg.model.fixed_axes(leg.model.body(station.body).name, leg.t[:1])
+                    leg.model.body_fixed_axes(leg.model.body(station.body).name, leg.t[:1])
 
     def run(self, context: Context) -> Result:
         path, metrics, tables = self._path(), dict[str, Any](), dict[str, Table]()
@@ -128,7 +128,7 @@ class Visibility(Stage[Any]):
             | {"umbra_minutes": np.array([own.umbra_s / 60 for own in found])}
         )
         longest = {"longest_eclipse_minutes": table["minutes"].max(initial=0)}
-        for body in (shadow.body for leg in path.legs for shadow in Shadow.every(leg.model)):
+        for body in (shadow.body for leg in path.legs for shadow in Shadow.all_in(leg.model)):
             own = table["minutes"][table["body"] == body]
             longest[f"longest_{body.replace(' ', '_')}_eclipse_minutes"] = own.max(initial=0)
         return table, longest

@@ -108,7 +108,7 @@ def terminus_conditions(
         )
 
     def fixed(t: Array, r: Array) -> Array:
-        return np.einsum("nij,nj->in", model.fixed_axes(body, t)[:, :3, :3], unit(r))
+        return np.einsum("nij,nj->in", model.body_fixed_axes(body, t)[:, :3, :3], unit(r))
 
     higher = log(most.radius_km(model) / radius_km)
     yield seen("altitude", lambda t, r, v: np.log(norm(r) / radius_km), higher)

@@ -171,7 +171,7 @@ class Planner:
     def corrected(self, transfers: Paths) -> Trajectory:
         """The cheapest true trajectory near a patched-conic tour."""
         request, model = self.request, self.request.model
-        start, end = (AtTerminus(model, s.at("min"), most=s.at("max")) for s in request.stops)
+        start, end = (AtTerminus(model, s.at("min"), upper=s.at("max")) for s in request.stops)
         nodes = tour_nodes(self.grid, transfers, self._flybys(transfers))
         first, last = nodes[0], nodes[-1]
         nodes[0], nodes[-1] = start.node(first.t, first.state, 0), end.node(last.t, last.state, 0)
@@ -191,7 +191,9 @@ class Planner:
                 callback=lambda m_s: advance(note=f"{m_s:.1f} m/s"),
             )
         first = solution.nodes[0]
-        return replace(solution.trajectory, start=start.met(first.t, first.state), end=end.place)
+        return replace(
+            solution.trajectory, start=start.terminus_at(first.t, first.state), end=end.terminus
+        )
 
     def _flybys(self, transfers: Paths) -> list[Flyby]:
         """The hyperbolas of the first stop, of each flyby, and of the last stop."""

@@ -22,7 +22,7 @@ from tubeway import (
     Stage,
     Trajectory,
     TrajectoryTable,
-    search_period,
+    search_launch_period,
 )
 from tubeway_plugins.keys import blamed
 from tubeway_plugins.models.checks import check_same_model
@@ -71,7 +71,7 @@ class LaunchPeriod(Stage[TrajectoryTable]):
     def run(self, context: Context) -> Result:
         route = self._route(context)
         model, step = route.model, self.step.of(route.model)
-        found = search_period(route, context, step, known=self.transfer, effort=self.effort)
+        found = search_launch_period(route, context, step, known=self.transfer, effort=self.effort)
         if not (designs := [own for own in found if isinstance(own, Design)]):
             raise SolverError(f"No step of the period has a transfer. In the first: {found[0]}")
         columns = _columns(model, step, found)
@@ -97,7 +97,7 @@ class LaunchPeriod(Stage[TrajectoryTable]):
 
     def _route(self, context: Context) -> Route:
         """The route of the `transfer` stage, over this stage's window."""
-        origin, path = context.origin(self.transfer), self.transfer
+        origin, path = context.stage_of(self.transfer), self.transfer
         if not isinstance(origin, Transfer):
             words = "Refer to one, or from Python give the result of solving one."
             raise InputError(f"Its keys must come from a `transfer` stage. {words}", "transfer")

@@ -10,7 +10,7 @@ from tubeway_plugins.results import c3_km2_s2
 
 def launch_targets(design: Design) -> dict[str, Any]:
     """C3, and the angles from the body's pole of the outward direction and of the plane."""
-    path, body = design.trajectory, design.start.home
+    path, body = design.trajectory, design.start.center
     leg = path.legs[0] if path.start else next(g for g in path.legs if len(g.t) > 1)
     r, v = np.split(leg.model.relative(body, leg.t[0], leg.states[0]), 2)
     pole, normal = leg.model.pole(body, leg.t[0]), unit(np.cross(r, v))

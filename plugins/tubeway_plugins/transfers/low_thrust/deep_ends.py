@@ -19,12 +19,12 @@ from tubeway import (
     Design,
     End,
     Engine,
-    Findings,
     InputError,
     JacobiOrbit,
     Leg,
     Length,
     Route,
+    SearchResult,
     Terminus,
     Trajectory,
     search_with_thrust,
@@ -114,7 +114,7 @@ class DeepEnds:
             for place, deep in zip(self.places, self.deep, strict=True)
         ]
 
-    def search(self, context: Context, *, quickest: bool, effort: float) -> Findings:
+    def search(self, context: Context, *, quickest: bool, effort: float) -> SearchResult:
         """The one transfer that is found."""
         first, *last = self._trips(quickest, effort, context.rng())
         if last:
@@ -130,12 +130,12 @@ class DeepEnds:
                 start=ends[0],
                 end=ends[1],
                 stays=[],
-                beyond=(None, None),
+                counterpart_legs=(None, None),
                 nodes=[],
                 switching=switching,
                 _met=ends,
             )
-        return Findings([design], np.array([[design.trajectory.days, design.cost_m_s]]))
+        return SearchResult([design], np.array([[design.trajectory.days, design.cost_m_s]]))
 
     def _around_search(
         self, out: Trip | None, down: Trip | None, context: Context, quickest: bool, effort: float
@@ -191,13 +191,13 @@ class DeepEnds:
         """The orbit about the start's body from which the search goes on to an end."""
         model, body, t = self.model, trip.start.body, trip.opens
         gm, radius_km = model.body(body).gm, wells.handover_km(model, body, self.km_s2)
-        if isinstance(end, AtState) and end.home == body:
+        if isinstance(end, AtState) and end.center == body:
             when = float(np.clip(t, *end.dates))
             conic = Conic.of(gm, model.relative(body, when, end.state))
             axis_km, e = gm / float(conic.speed) ** 2, float(conic.eccentricity)
             if axis_km < radius_km:
                 return Goal(gm, axis_km * (1 - e), axis_km * (1 + e), conic.normal, 0.0)
-        up, _, down = wells.wells_between(model, body, end.home)
+        up, _, down = wells.wells_between(model, body, end.center)
         if down and not up:
             radius_km = min(radius_km, BELOW_MOON * model.body(down[0]).distance_km)
             return Goal(gm, radius_km, radius_km, wells.plane_of(model, down[0], t), 0.0)
@@ -206,17 +206,19 @@ class DeepEnds:
 
 def _place(end: End, other: End) -> Terminus | None:
     """The terminus of an end that thrust must leave or reach, at the cheapest of any ranges."""
-    if not isinstance(end, AtTerminus) or isinstance(end.place.orbit, JacobiOrbit):
+    if not isinstance(end, AtTerminus) or isinstance(end.terminus.orbit, JacobiOrbit):
         return None
-    place = end.most or end.place
-    if place.orbit and not end.paid:
+    place = end.upper or end.terminus
+    if place.orbit and not end.count_burn:
         return None
-    if end.most and end.place.inclination and place.inclination:
+    if end.upper and end.terminus.inclination and place.inclination:
         wanted = (
-            isinstance(other, AtTerminus) and other.home == end.home and other.place.inclination
+            isinstance(other, AtTerminus)
+            and other.center == end.center
+            and other.terminus.inclination
         )
         tilt = np.clip(
-            wanted.value if wanted else 0.0, end.place.inclination.value, place.inclination.value
+            wanted.value if wanted else 0.0, end.terminus.inclination.value, place.inclination.value
         )
         place = place.replace(inclination=Angle(float(tilt)))
     return place if place.orbit or place.c3 else None

@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 
 from pydantic import Field
 
-from tubeway import Array, InputError, Milestone, OnOrbit, RotatingFrame, Terminus
+from tubeway import ApseConstraint, Array, InputError, OnOrbit, RotatingFrame, Terminus
 from tubeway_plugins.transfers.presets.tube_transfer import TubeTransfer
 
 VISIT = 0.7  # of the way from the secondary to a libration point
@@ -39,7 +39,7 @@ class EarthReturn(TubeTransfer):
     def share(self) -> float | None:
         return self.departure
 
-    def milestone(self, end: OnOrbit) -> Milestone | None:
+    def apse_constraint(self, end: OnOrbit) -> ApseConstraint | None:
         if self.via is None:
             return None
         system, frame = end.system, RotatingFrame(end.model, end.system)
@@ -52,4 +52,4 @@ class EarthReturn(TubeTransfer):
         def beyond(t: Array, states: Array) -> Array:
             return (frame.from_model(t, states)[:, 0] - (1 - system.mu)) / way > VISIT
 
-        return Milestone("via", system.secondary.name, "apoapsis", beyond)
+        return ApseConstraint("via", system.secondary.name, "apoapsis", beyond)

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from pydantic import Field
 
-from tubeway import Array, Context, Milestone, OnOrbit, Result, Terminus, norm
+from tubeway import ApseConstraint, Array, Context, OnOrbit, Result, Terminus, norm
 from tubeway_plugins.results import c3_km2_s2
 from tubeway_plugins.transfers.presets.tube_transfer import NEAR_SECONDARY, TubeTransfer
 
@@ -43,11 +43,11 @@ class Launch(TubeTransfer):
     def share(self) -> float | None:
         return self.insertion
 
-    def milestone(self, end: OnOrbit) -> Milestone | None:
+    def apse_constraint(self, end: OnOrbit) -> ApseConstraint | None:
         system, name = end.system, end.system.secondary.name
         near_km = NEAR_SECONDARY * system.hill_radius * system.length_km
 
         def near(t: Array, states: Array) -> Array:
             return norm(end.model.relative(name, t, states)[:, :3]) < near_km
 
-        return Milestone("loops", name, "periapsis", near, self.loops) if self.loops else None
+        return ApseConstraint("loops", name, "periapsis", near, self.loops) if self.loops else None

@@ -9,11 +9,11 @@ from pydantic import Field, model_validator
 from tubeway import (
     DAY_S,
     Altitude,
+    ApseConstraint,
     AtTerminus,
     Context,
     InputError,
     Manifold,
-    Milestone,
     OnOrbit,
     Orbit,
     PositiveDuration,
@@ -76,7 +76,7 @@ class TubeTransfer(Stage[Trajectory]):
         """Where on the orbit the burn must be, as a share of its length in time."""
 
     @abstractmethod
-    def milestone(self, end: OnOrbit) -> Milestone | None:
+    def apse_constraint(self, end: OnOrbit) -> ApseConstraint | None:
         """What a key asks the transfer to do on its way, given the orbit as an end."""
 
     @model_validator(mode="after")
@@ -133,15 +133,15 @@ class TubeTransfer(Stage[Trajectory]):
             raise InputError(
                 f"It lies beyond {limit} from the body, among the tubes. Lower it.", key
             )
-        if self.window and orbit.native:
+        if self.window and orbit.in_own_model:
             raise InputError("It needs a model with other dynamics than the orbit's.", "window")
         offset = self.offset.of(own) if self.offset else None
-        if offset and offset > 100 * Manifold.usual_offset(system):
+        if offset and offset > 100 * Manifold.default_offset(system):
             raise InputError("It is over a hundredth of the Hill radius. Lower it.", "offset")
 
         tubes = tubes_of(orbit, other, offset) if self.share is None else []
         sides = (
-            [AtTerminus(model, self.place, paid=self.minimize == "dv")],
+            [AtTerminus(model, self.place, count_burn=self.minimize == "dv")],
             tubes + [orbit] * bool(self.burns or not tubes),
         )
         scale, pinned = own.time_s / model.time_s, self.share is not None
@@ -155,7 +155,7 @@ class TubeTransfer(Stage[Trajectory]):
             window=window,
             burns=self.burns,
             min_altitude_km=min_altitudes_km(model, self.min_altitude, own),
-            milestone=self.milestone(orbit),
+            apse_constraint=self.apse_constraint(orbit),
             burn_at=(pinned and self.homeward, pinned and not self.homeward),
         )
 

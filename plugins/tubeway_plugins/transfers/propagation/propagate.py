@@ -92,7 +92,7 @@ class Propagate(Stage[Trajectory]):
             )
             sample = Leg(leg.model, leg.t[[i]], leg.states[[i]])
             transition = Transition([Trajectory((sample,))], model)
-            (start,) = transition.guess(transition.starts()[0])
+            (start,) = transition.guess(transition.start_times()[0])
             model, t0, state = start.model, float(start.t[0]), start.states[0]
 
         if self.duration:

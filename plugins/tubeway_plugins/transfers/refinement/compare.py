@@ -168,9 +168,11 @@ class Compare(Stage[Table]):
         started = time.perf_counter()
         pieces = [replace(p, legs=tuple(_off_barycenter(g, model) for g in p.legs)) for p in pieces]
         transition = Transition(pieces, model)
-        reference = transition.guess(transition.starts()[0])
+        reference = transition.guess(transition.start_times()[0])
         trial = Trial(reference, _replayed(reference))
-        for words in {w for leg in trial.coast for w in leg.model.cautions(leg.t, leg.states)}:
+        for words in {
+            w for leg in trial.coast for w in leg.model.validity_warnings(leg.t, leg.states)
+        }:
             logging.getLogger("tubeway").warning("In a coast of `compare`: %s", words)
         found = {"error_km": float(trial.error_km[-1])}
         if self.refine:

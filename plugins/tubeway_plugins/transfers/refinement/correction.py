@@ -79,7 +79,7 @@ class Refinement:
         if window_s and self._limit:
             starts = sunniest(self._limit, self.transition, self.pieces, window_s)[:DATES_SEARCHED]
         else:
-            starts = self.transition.starts(window_s)[: DATES_SEARCHED if window_s else 1]
+            starts = self.transition.start_times(window_s)[: DATES_SEARCHED if window_s else 1]
         guesses = [self.transition.guess(start) for start in starts]
         coasts = len(guesses[0]) > 1 and _may_coast(self.pieces, all(self._termini), self._paid)
         coasts = coasts and not self.engine

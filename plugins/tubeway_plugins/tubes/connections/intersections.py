@@ -91,7 +91,7 @@ def intersect(leave: Cut, arrive: Cut, at: Array | None) -> Intersection:
     # A later cut amplifies rounding far beyond the tolerance. Curves in a plane that come within
     # the tubes' own offset have crossed all the same. In space they may only have passed near.
     pairs, errors = newton(miss, guesses, NEWTON)
-    pairs = pairs[errors < (Manifold.usual_offset(system) if planar else NEWTON.acceptable)]
+    pairs = pairs[errors < (Manifold.default_offset(system) if planar else NEWTON.acceptable)]
     links, distinct = _links(leave, arrive, pairs[:, :split], pairs[:, split:])
     unresolved = len(guesses) - distinct if planar else None
     return Intersection(links, numbers, cuts, float(apart.min()), unresolved)
@@ -135,7 +135,7 @@ def _links(leave: Cut, arrive: Cut, first: Array, second: Array) -> tuple[list[L
     meet = (states[:, 3] * others[:, 3] > 0) | (leave.section.x is None)
 
     if not model.has_jacobi:  # nothing makes the speed across the section agree
-        meet &= norm(states - others) < Manifold.usual_offset(system)
+        meet &= norm(states - others) < Manifold.default_offset(system)
 
     events = [Event.periapsis(system.secondary.name)]
     arcs = propagate(model, starts, 0.0, times, events=events, impacts=True)

@@ -126,7 +126,7 @@ def on_tube(tube: Tube) -> Bundle:
         planar = ORBIT_ARCS // 2  # the planar orbit's arcs
         grid[:planar, :2] = np.linspace([0, 0], [0, 2 * np.pi], planar)
         return Bundle(tube, lambda arcs: branch.seeds(hopf(arcs[:, :3])), grid)
-    manifold = Manifold.behind(tube)
+    manifold = Manifold.of_tube(tube)
     first, last = manifold.span
     angles = np.linspace(0, 2 * np.pi, ORBIT_ARCS if last > first else 1, endpoint=False)
 

@@ -100,7 +100,7 @@ class SpatialManifold:
     @staticmethod
     def of(sphere: ThreeSphere, kind: Kind, realm: Realm) -> "SpatialManifold":
         """The branch with an offset that is well above the sphere's own error."""
-        offset = max(Manifold.usual_offset(sphere.system), 20 * sphere.error)
+        offset = max(Manifold.default_offset(sphere.system), 20 * sphere.error)
         return SpatialManifold(sphere, kind, realm, offset)
 
     @property
