@@ -94,6 +94,7 @@ def test_each_kind_of_processor_has_its_own_compiled_code(tmp_path, monkeypatch)
 def test_compiled_code_goes_to_the_processors_folder_alone(spawn, tmp_path):
     pytest.importorskip("heyoka")
     (tmp_path / "coast.py").write_text(
+        "import sys; sys.modules['llvmlite'] = None\n"  # so that heyoka flies even this model
         "import tubeway as t; t.propagate(t.Model.three_body('earth-moon'), [0.5] * 6, 0, 1)"
     )
     assert spawn("coast", env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)}).wait() == 0

@@ -2,12 +2,28 @@ import pytest
 
 from tubeway import using
 from tubeway_plugins.integrators.picard.integrator import Picard
+from tubeway_plugins.integrators.taylor import Taylor
 
 
-@pytest.fixture(params=["taylor", "dop853", "picard"])
+class Heyoka(Taylor):
+    """`taylor` as it flies a large model, whatever the model."""
+
+    def __init__(self):
+        super().__init__()
+        self.uses_series = False
+
+
+@pytest.fixture(params=["taylor", "heyoka", "dop853", "picard"])
 def integrator(request):
-    """Runs the test under each integrator, and under the method that `taylor` hands fields to."""
+    """Runs the test under each integrator, and under each method that `taylor` hands models to."""
     if request.param != "dop853":
         pytest.importorskip("heyoka")
-    with using(Picard if request.param == "picard" else request.param):
+    with using({"picard": Picard, "heyoka": Heyoka}.get(request.param, request.param)):
+        yield request.param
+
+
+@pytest.fixture(params=["series", "heyoka"])
+def taylor(request):
+    """Runs the test under both forms of Taylor's method."""
+    with using(Heyoka if request.param == "heyoka" else "taylor"):
         yield request.param

@@ -27,7 +27,7 @@ def test_the_integrators_agree_on_events():
     assert taylor.hits[0].states == pytest.approx(dop853.hits[0].states, abs=1e-7)
 
 
-def test_the_same_bits_on_any_number_of_workers_and_in_any_order():
+def test_the_same_bits_on_any_number_of_workers_and_in_any_order(taylor):
     with using(workers=1):
         one = propagate(EARTH_MOON, CLOUD, 0, 5, **PERIAPSES)
     with using(workers=3):
@@ -38,14 +38,14 @@ def test_the_same_bits_on_any_number_of_workers_and_in_any_order():
 
 
 @pytest.mark.parametrize("tolerance", [None, 1e-12, 1e-7])
-def test_a_low_periapsis_is_found_once(tolerance):
+def test_a_low_periapsis_is_found_once(taylor, tolerance):
     arcs = propagate(EARTH_MOON, CLOUD, 0, 5, tolerance=tolerance, max_steps=2000, **PERIAPSES)
     hits = arcs.hits[0]
     assert not arcs.failed.any() and len(hits.t) > len(CLOUD)
     assert np.diff(hits.t)[np.diff(hits.arc) == 0].min() > 1e-2
 
 
-def test_long_legs_in_one_batch_are_those_flown_alone():
+def test_long_legs_in_one_batch_are_those_flown_alone(taylor):
     legs = fly(EARTH_MOON, CLOUD[:11], 0, 40)
     alone = fly(EARTH_MOON, CLOUD[9], 0, 40)[0]
     assert len(alone.t) > 2500 and (legs[9].t == alone.t).all()
@@ -63,7 +63,7 @@ def _crash():
 @pytest.mark.parametrize(
     ("upset", "error"), [(_interrupt, KeyboardInterrupt), (_crash, ZeroDivisionError)]
 )
-def test_an_interrupt_or_an_error_stops_every_thread(upset, error):
+def test_an_interrupt_or_an_error_stops_every_thread(taylor, upset, error):
     calls, starts = itertools.count(), np.tile(CLOUD, (50, 1))
 
     def where(t, state):

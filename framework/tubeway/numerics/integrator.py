@@ -171,7 +171,7 @@ class Flight:
             self._hits[index].append((arc, t, state.tobytes()))
         return count == event.stop
 
-    def end(self, arc: int | Array, t: float | Array, state: Array, reason: int) -> None:
+    def end(self, arc: int | Array, t: float | Array, state: Array, reason: int | Array) -> None:
         """Log the end of an arc, or of several: at the event `reason`, `ARRIVED` or `FAILED`."""
         try:
             self._t[arc], self._final[arc], self._ended[arc] = t, state, reason

@@ -1,12 +1,14 @@
-"""One cache of compiled code for each kind of processor.
+"""The disk caches of compiled code, heyoka's and our own, kept apart for each kind of processor.
 
 heyoka compiles for the processor at hand, but keys its disk cache by the equations alone. Machines
 that share a home folder would run each other's code, and the older die of an illegal instruction.
 """
 
 import hashlib
+import os
 import platform
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -37,3 +39,25 @@ def use_this_processors_cache() -> None:
         digest = hashlib.sha256(" ".join(sorted(cpu_features())).encode()).hexdigest()[:16]
         if (shared := Path(llvm_state.get_diskcache_path())).parts:  # it has none without a home
             llvm_state.set_diskcache_path(shared / f"{platform.machine()}-{digest}")
+
+
+def cached_code(recipe: str, compile_it: Callable[[], bytes]) -> bytes:
+    """The object code for a recipe, which names the source, the processor and the compiler.
+
+    It is read from the user's cache, or else compiled and kept there if that can be written. A file
+    starts with the digest of its code, so a damaged one is compiled again and never run.
+    """
+    try:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    except RuntimeError:  # there is no home
+        return compile_it()
+    path = home / "tubeway" / "code" / hashlib.sha256(recipe.encode()).hexdigest()[:32]
+    with suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return stored[32:]
+    code = compile_it()
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(hashlib.sha256(code).digest() + code)
+    return code

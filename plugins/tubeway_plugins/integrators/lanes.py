@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tubeway import Array, Flight
+from tubeway_plugins.integrators.code_cache import use_this_processors_cache
 from tubeway_plugins.integrators.tracing import Equations, event_zeros, variables
 
 STEPS_PER_TURN = 128  # between looks at the lanes, so that a finished one is soon refilled
@@ -53,6 +54,8 @@ class Lanes:
     ) -> None:
         import heyoka as hy
 
+        hy.set_logger_level_critical()
+        use_this_processors_cache()
         state, self.width = variables(), max(hy.recommended_simd_size(), 4)
         system = list(zip(state, [*state[3:], *equations.accelerations], strict=True))
         events = []

@@ -1,8 +1,12 @@
-"""Taylor's method, compiled by heyoka, with one arc in each SIMD lane.
+"""Taylor's method, with one arc in each SIMD lane.
 
 Biscani and Izzo, "Revisiting high-order Taylor methods for astrodynamics and celestial mechanics"
-and "Reliable event detection for Taylor methods in astrodynamics". heyoka caches the machine code
-on disk. A model with a gravity field beyond J2 is flown by Picard iteration instead.
+and "Reliable event detection for Taylor methods in astrodynamics". The model decides what flies:
+
+- heyoka, through `lanes`, compiles any model.
+- `series` takes the small, smooth ones such as the CR3BP, whose steps are so cheap that heyoka's
+  returns to Python would cost more than the flight. It uses the same order and rule for the step.
+- `picard` takes those with a gravity field beyond J2.
 """
 
 import logging
@@ -15,9 +19,9 @@ from importlib.util import find_spec
 from typing import Any
 
 from tubeway import Flight, Integrator
-from tubeway_plugins.integrators.code_cache import use_this_processors_cache
 from tubeway_plugins.integrators.lanes import Lanes
-from tubeway_plugins.integrators.tracing import shapes_of, trace
+from tubeway_plugins.integrators.series.stepper import Form, form_of
+from tubeway_plugins.integrators.tracing import Same, shapes_of, trace
 
 FIELD_ARCS = 16  # in a gravity field, so many arcs take a millisecond or more: a thread repays that
 
@@ -28,12 +32,9 @@ class Taylor(Integrator):
     threaded = True
 
     def __init__(self) -> None:
-        import heyoka
-
-        heyoka.set_logger_level_critical()
-        use_this_processors_cache()
         self._idle: dict[Any, list[Lanes]] = defaultdict(list)
         self._lock = threading.Lock()
+        self.uses_series = find_spec("llvmlite") is not None
 
     @classmethod
     def unavailable(cls) -> str | None:
@@ -42,18 +43,32 @@ class Taylor(Integrator):
         return "heyoka is not installed; get it with `conda install -c conda-forge heyoka.py`."
 
     def arcs_per_thread(self, flight: Flight) -> int:
-        with self._lock:
-            costly = len(flight.states) > FIELD_ARCS and trace(flight.model).fields
-        return FIELD_ARCS if costly else super().arcs_per_thread(flight)
+        if len(flight.states) > FIELD_ARCS:
+            with self._lock:
+                if not self._small_form(flight) and trace(flight.model).fields:
+                    return FIELD_ARCS
+        return super().arcs_per_thread(flight)
+
+    def _small_form(self, flight: Flight) -> Form | None:
+        return form_of(Same(flight.model)) if self.uses_series else None
 
     def fly(self, flight: Flight, arcs: Iterator[int]) -> None:
+        # Jorba and Zou's order is one more than this. Tolerances that share it share heyoka's code.
+        order = math.ceil(-math.log(flight.tolerance or 2.3e-16) / 2)
+        with self._lock:
+            form = self._small_form(flight)
+            stepper = form and form.stepper(flight.events, flight.stm)
+        if stepper:
+            stepper.fly(flight, arcs, order + 1)
+        else:
+            self._fly_with_heyoka(flight, arcs, order)
+
+    def _fly_with_heyoka(self, flight: Flight, arcs: Iterator[int], order: int) -> None:
         with self._lock:
             equations = trace(flight.model)
         if equations.fields:
             _for_fields().fly(flight, arcs)
             return
-        # heyoka's order follows from the tolerance, so tolerances that share one share the code.
-        order = math.ceil(-math.log(flight.tolerance or 2.3e-16) / 2)
         # After a zero its event rests. heyoka's own choice of this pause overlooks the rounding of
         # the state, and near a body it finds one periapsis over and over.
         pause = 10.0 ** round(math.log10(flight.instant * max(1, 1e12 * math.exp(-2 * order))))

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from tubeway import Array
-from tubeway_plugins.integrators.picard.machine_code import (
+from tubeway_plugins.integrators.machine_code import (
     Compiled,
     Pointer,
     Routine,

@@ -3,21 +3,16 @@ is needed. Every kernel takes the workspace and the parameters.
 """
 
 import math
-import operator
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from tubeway import Event, Model
-from tubeway_plugins.integrators.picard.graph import Graph, Node, ancestors
+from tubeway import Model
+from tubeway_plugins.integrators.graph import Graph, Node, ancestors, instructions
+from tubeway_plugins.integrators.machine_code import Compiled, Routine
 from tubeway_plugins.integrators.picard.harmonics import LANES, field_sum
-from tubeway_plugins.integrators.picard.machine_code import Compiled, Routine, Value
 from tubeway_plugins.integrators.picard.nodes import NODES
 from tubeway_plugins.integrators.picard.workspace import Cell, Row
-
-OPERATORS = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
-OPERATORS |= {"div": operator.truediv, "sqrt": Value.sqrt}
-HIGHEST_POWER = 16  # that is multiplied out, which is several times as quick as the library's `pow`
 
 
 class Kernels:
@@ -65,11 +60,7 @@ class Kernels:
     def watch(self, shapes: tuple) -> Compiled:
         """The edges and then the functions of some events, from the times and states alone."""
         if shapes not in self.watches:
-            graph, used, values = self._graph, len(self._graph.p), list[Any](self.edges)
-            for function, count, body, _, _ in shapes:
-                q = [graph.node("parameter", detail=used + i) for i in range(count)]
-                event, used = Event(function, body=body), used + count
-                values.append(event.value(graph.t, graph.state, self._bodies, q, graph))
+            values = [*self.edges, *self._graph.events(shapes, self._bodies)]
             kernel = Kernel(self._inputs, self._free)
             kernel.write(values, self.watched)
             self.watches[shapes] = kernel.compiled()
@@ -141,24 +132,6 @@ class Kernel(Routine):
         match node.name:
             case "component":
                 return self._columns[(operands[0] + node.detail) * NODES // LANES]
-            case "constant":
-                return self.alike(node.detail, width=LANES)[0]
             case "parameter":
                 return self.alike(self.arrays[1][node.detail], width=LANES)[0]
-            case "switch":
-                return (operands[0] > 0.0).where(*operands[1:])
-            case "power":
-                return self._power(operands[0], node.detail)
-            case name if name in OPERATORS:
-                return OPERATORS[name](*operands)
-            case name:
-                return self.library(name, *operands)
-
-    def _power(self, base: Value, exponent: float) -> Value:
-        if (2 * exponent) % 1 or abs(exponent) > HIGHEST_POWER:
-            return self.library("pow", base, exponent)
-        whole, half = divmod(abs(exponent), 1)
-        product, *factors = [base] * int(whole) + ([base.sqrt()] if half else [])
-        for factor in factors:
-            product = product * factor
-        return product if exponent > 0 else 1.0 / product
+        return instructions(self, node, operands, LANES)

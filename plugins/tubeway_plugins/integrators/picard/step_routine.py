@@ -3,8 +3,8 @@
 from typing import Any
 
 from tubeway import Array
+from tubeway_plugins.integrators.machine_code import Routine, Value, Variable
 from tubeway_plugins.integrators.picard import nodes
-from tubeway_plugins.integrators.picard.machine_code import Routine, Value, Variable
 from tubeway_plugins.integrators.picard.nodes import NODES
 
 NEXT = [*range(1, NODES), NODES - 1]  # each node's successor; the last is its own

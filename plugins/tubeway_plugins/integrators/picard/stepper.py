@@ -15,13 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from tubeway_plugins.integrators.picard import nodes
-from tubeway_plugins.integrators.picard.machine_code import (
+from tubeway_plugins.integrators.machine_code import (
     Compiled,
     Value,
     Variable,
     square,
 )
+from tubeway_plugins.integrators.picard import nodes
 from tubeway_plugins.integrators.picard.nodes import NODES
 from tubeway_plugins.integrators.picard.step_routine import NEXT, StepRoutine
 from tubeway_plugins.integrators.picard.workspace import (

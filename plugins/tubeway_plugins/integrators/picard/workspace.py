@@ -5,9 +5,8 @@ It is a table with a column for each node of a step. The first rows hold scalars
 
 from enum import IntEnum
 
-import numpy as np
-
 from tubeway import Array
+from tubeway_plugins.integrators.machine_code import aligned
 from tubeway_plugins.integrators.picard.nodes import NODES
 
 LOGGED_STEPS = 32  # after which the stepper returns, so that samples are drawn and interrupts heard
@@ -65,5 +64,4 @@ class Outcome(IntEnum):
 
 def allocated(rows: int) -> Array:
     """A table of zeros that starts on a cache line, so that no vector straddles two."""
-    flat = np.zeros(rows * NODES + 8)
-    return flat[-flat.ctypes.data % 64 // 8 :][: rows * NODES].reshape(rows, NODES)
+    return aligned(rows * NODES).reshape(rows, NODES)

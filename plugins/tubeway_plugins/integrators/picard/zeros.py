@@ -6,8 +6,8 @@ They are those of the functions themselves, on the polynomial through the states
 from collections.abc import Callable
 from functools import cache
 
+from tubeway_plugins.integrators.machine_code import Compiled, Value, Variable
 from tubeway_plugins.integrators.picard import nodes
-from tubeway_plugins.integrators.picard.machine_code import Compiled, Value, Variable
 from tubeway_plugins.integrators.picard.nodes import NODES
 from tubeway_plugins.integrators.picard.step_routine import StepRoutine
 from tubeway_plugins.integrators.picard.workspace import Cell, Row

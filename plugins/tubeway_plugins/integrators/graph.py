@@ -1,11 +1,18 @@
 """A model's equations as a graph of operations, and their derivatives by the chain rule."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partialmethod
 from typing import Any
 
+from tubeway import Event, Terms
+from tubeway_plugins.integrators.machine_code import Routine, Value
 from tubeway_plugins.integrators.tracing import Tracer
+
+OPERATORS = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
+OPERATORS |= {"div": operator.truediv, "sqrt": Value.sqrt}
+HIGHEST_POWER = 16  # that is multiplied out, which is several times as quick as the library's `pow`
 
 
 class Node:
@@ -115,6 +122,15 @@ class Graph(Tracer):
         whole = self.node("field", *position, detail=series)
         return [self.node("component", whole, detail=axis) for axis in range(3)]
 
+    def events(self, shapes: tuple, bodies: Mapping[str, Terms]) -> list[Node]:
+        """The functions of some events. Their values follow the model's parameters."""
+        functions, used = [], len(self.p)
+        for function, count, body, *_ in shapes:
+            q = [self.node("parameter", detail=used + i) for i in range(count)]
+            event, used = Event(function, body=body), used + count
+            functions.append(self.term(event.value(self.t, self.state, bodies, q, self)))
+        return functions
+
     def derivatives(self, outputs: Sequence[Node], variable: Node) -> list[Any]:
         """The derivatives of some nodes by a coordinate of the state, in forward mode."""
         slopes: dict[Node, Any] = {variable: 1.0}
@@ -149,3 +165,28 @@ def ancestors(outputs: Iterable[Node], known: Any = ()) -> list[Node]:
             found.add(node)
             waiting += () if node in known else node.operands
     return sorted(found, key=lambda node: node.number)
+
+
+def instructions(routine: Routine, node: Node, operands: Sequence[Value], width: int) -> Value:
+    """The machine code of a constant or an operation, on vectors of some width."""
+    match node.name:
+        case "constant":
+            return routine.alike(node.detail, width=width)[0]
+        case "switch":
+            return (operands[0] > 0.0).where(*operands[1:])
+        case "power":
+            return _power(operands[0], node.detail)
+        case name if name in OPERATORS:
+            return OPERATORS[name](*operands)
+        case name:
+            return routine.library(name, *operands)
+
+
+def _power(base: Value, exponent: float) -> Value:
+    if (2 * exponent) % 1 or abs(exponent) > HIGHEST_POWER:
+        return base.routine.library("pow", base, exponent)
+    whole, half = divmod(abs(exponent), 1)
+    product, *factors = [base] * int(whole) + ([base.sqrt()] if half else [])
+    for factor in factors:
+        product = product * factor
+    return product if exponent > 0 else 1.0 / product

@@ -14,6 +14,11 @@ from functools import cache, partialmethod, reduce
 from itertools import count
 from typing import Any
 
+import numpy as np
+
+from tubeway import Array
+from tubeway_plugins.integrators.code_cache import cached_code
+
 REAL, WHOLE, TRUTH = "double", "i64", "i1"
 ARITHMETIC = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract"}
 # A comparison with NaN is false, as in Python.
@@ -88,6 +93,22 @@ class Value:
     def sqrt(self) -> "Value":
         """The square root."""
         return self.routine.intrinsic("sqrt", self)
+
+    def rough_log2(self) -> "Value":
+        """1023 + log₂ of a positive number, to 0.087 too low, read from its leading bits."""
+        routine, width = self.routine, self.width
+        bits = routine.define(f"bitcast {self} to {_type(WHOLE, width)}", WHOLE, width)
+        high = routine.define(
+            f"trunc {bits._combined('lshr', 32)} to {_type('i32', width)}", "i32", width
+        )
+        return routine.define(f"sitofp {high} to {self.type}", REAL, width) * 2.0**-20
+
+    def rough_exp2(self) -> "Value":
+        """2 to this power, to 6.2% too high, made by writing its leading bits."""
+        routine, width, scaled = self.routine, self.width, (self + 1023.0) * 2.0**20
+        high = routine.define(f"fptosi {scaled} to {_type('i32', width)}", "i32", width)
+        bits = routine.define(f"zext {high} to {_type(WHOLE, width)}", WHOLE, width)
+        return routine.define(f"bitcast {bits._combined('shl', 32)} to {self.type}", REAL, width)
 
     def reduced(self, pairwise: Callable[[Any, Any], "Value"]) -> "Value":
         """The lanes combined into one, half with half. The width must be a power of two."""
@@ -164,17 +185,26 @@ class Variable:
 class Compiled:
     """A routine's machine code, which Python calls with the addresses of its arrays."""
 
-    def __init__(self, source: str, arrays: int, kept: list[Any]) -> None:
+    def __init__(self, source: str, arrays: int, kept: list[Any], cached: bool) -> None:
         import llvmlite.binding as llvm
 
         machine = _target().create_target_machine(*_processor(), opt=2, jit=True)
-        module = llvm.parse_assembly(source, llvm.create_context())
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        module.verify()
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_sroa_pass()  # variables move into registers; the rest is optimal as written
-        passes.run(module, llvm.create_pass_builder(machine, llvm.PipelineTuningOptions()))
-        self._engine, self._kept = llvm.create_mcjit_compiler(module, machine), kept
+
+        def object_code() -> bytes:
+            module = llvm.parse_assembly(source, llvm.create_context())
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            module.verify()
+            passes = llvm.create_new_module_pass_manager()
+            passes.add_sroa_pass()  # variables move into registers; the rest is optimal as written
+            passes.run(module, llvm.create_pass_builder(machine, llvm.PipelineTuningOptions()))
+            return machine.emit_object(module)
+
+        recipe = repr((source, machine.triple, _processor(), llvm.llvm_version_info))
+        code = cached_code(recipe, object_code) if cached else object_code()
+        empty = llvm.parse_assembly("", llvm.create_context())
+        empty.triple = machine.triple
+        self._engine, self._kept = llvm.create_mcjit_compiler(empty, machine), [*kept, code]
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address("routine")
         self.call = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * arrays)(self.address)
@@ -192,11 +222,12 @@ class Routine:
         self._kept: list[Any] = []  # whatever has its address in the code
         self._numbers = count()
 
-    def compiled(self) -> Compiled:
-        """The machine code."""
+    def compiled(self, cached: bool = False) -> Compiled:
+        """The machine code. It can be `cached` on disk if it holds no address of this process."""
+        assert not (cached and self._kept)
         head = f"define double @routine({', '.join(map(str, self.arrays))}) {{"
         lines = [*self._declared, head, *self.slots, *self.lines, "ret double 0.0", "}"]
-        return Compiled("\n".join(lines), len(self.arrays), self._kept)
+        return Compiled("\n".join(lines), len(self.arrays), self._kept, cached)
 
     # ---- Values
 
@@ -227,6 +258,12 @@ class Routine:
         """A contiguous NumPy array of doubles, which the code then keeps alive."""
         self._kept.append(array)
         return Pointer(self, f"inttoptr (i64 {array.ctypes.data} to ptr)", width)
+
+    def scratch(self, width: int) -> Pointer:
+        """Room on the stack for one vector, whose lanes can then be reached by a run-time index."""
+        name = f"%slot{len(self.slots)}"
+        self.slots.append(f"{name} = alloca {_type(REAL, width)}")
+        return Pointer(self, name, width)
 
     def intrinsic(self, name: str, *arguments: Any) -> Value:
         """One of LLVM's own functions, such as `sqrt` or `fmuladd`, lane by lane."""
@@ -304,6 +341,17 @@ class Routine:
 def square(components: Iterable[Value]) -> Value:
     """The sum of the squares of some values, lane by lane."""
     return reduce(operator.add, (x * x for x in components))
+
+
+def aligned(count: int) -> Array:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    flat = np.zeros(count + 8)
+    return flat[-flat.ctypes.data % 64 // 8 :][:count]
+
+
+def simd_width() -> int:
+    """The doubles in a vector: 8 with AVX-512, and otherwise 4, which may take two registers."""
+    return 8 if "+avx512f" in _processor()[1].split(",") else 4
 
 
 def _type(kind: str, width: int) -> str:
