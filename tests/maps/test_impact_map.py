@@ -5,7 +5,7 @@ import pytest
 
 import tubeway
 from tubeway import InputError, solve
-from tubeway_plugins.maps import survey
+from tubeway_plugins.maps import grid_map
 from tubeway_plugins.maps.launches import hits_primary, resonant_sine, thresholds
 
 EUROPA = tubeway.System.parse(
@@ -143,7 +143,7 @@ def test_arcs_that_fail_are_counted_and_spare_the_rest(capfd):
 
 def test_chunks_and_processes_change_no_bit(monkeypatch):
     whole = impact_map(jacobi=2.9, workers=1).value
-    monkeypatch.setattr(survey, "TURNS_PER_CHUNK", 1)
+    monkeypatch.setattr(grid_map, "SETTINGS", grid_map.MapSettings(revolutions_per_chunk=1))
     spread = impact_map(jacobi=2.9, workers=2).value
     for name, column in whole.columns.items():
         np.testing.assert_array_equal(spread[name], column)

@@ -1,1 +1,1 @@
-"""Maps of many arcs."""
+"""Poincaré, periapse and impact maps, and the trajectories that are chosen from them."""

@@ -12,18 +12,19 @@ from typing import ClassVar
 import numpy as np
 
 from tubeway import Array, System, fly, norm
-from tubeway_plugins.maps.survey import Columns, Release
+from tubeway_plugins.maps.grid_map import Columns, MapDefinition
 
 ANGLES = ("alpha_deg", "beta_deg", "delta_deg", "gamma_deg")
 PRIMARY, SECONDARY, FREE, FAILED = range(4)
-BRIEF = 1.0  # a time in which no arc goes half way round the primary and then hits a body
+SHORT_ARC = 1.0  # no shorter arc goes halfway round the primary and then hits a body
 
 
 @dataclass(frozen=True, eq=False)
-class Launches(Release):
-    """Starts at `radius` from the secondary's centre. Points lack the angles that are `fixed`.
+class Launches(MapDefinition):
+    """The definition of an impact map: launches at `radius` from the secondary's centre.
 
-    Backward, the velocity is reversed: the angles say where an arrival comes from.
+    `fixed` holds the angles that the grid does not sweep. Backward, the velocity is reversed, so
+    the angles point to where an arrival comes from.
     """
 
     radius: float
@@ -53,33 +54,39 @@ class Launches(Release):
         return float(np.mean(self.model.jacobi_constant(at_rest) - self.system.jacobi(at_rest)))
 
     def directions(self, points: Columns) -> tuple[Array, Array]:
-        """The unit vectors to the place and of the throw: the paper's eq. 6."""
+        """The unit vectors to the launch site and along the launch velocity: the paper's eq. 6."""
         angles = self.fixed | points
         alpha, beta, delta, gamma = np.broadcast_arrays(*(np.radians(angles[a]) for a in ANGLES))
 
-        def outward(rise: Array) -> Array:
-            level = np.cos(rise)
-            return np.stack([level * np.cos(alpha), level * np.sin(alpha), np.sin(rise)], axis=-1)
+        def outward(latitude: Array) -> Array:
+            level = np.cos(latitude)
+            return np.stack(
+                [level * np.cos(alpha), level * np.sin(alpha), np.sin(latitude)], axis=-1
+            )
 
         west = np.stack([np.sin(alpha), -np.cos(alpha), 0 * alpha], axis=-1)
-        throw = np.sin(beta)[..., None] * outward(delta + gamma) + np.cos(beta)[..., None] * west
-        return outward(delta), throw
+        direction = (
+            np.sin(beta)[..., None] * outward(delta + gamma) + np.cos(beta)[..., None] * west
+        )
+        return outward(delta), direction
 
     def starts(self, points: Columns) -> Array:
-        up, throw = self.directions(points)
-        return self.moving(self.center + self.radius * up, np.sign(self.duration) * throw)
+        up, direction = self.directions(points)
+        return self.states_at_energy(
+            self.center + self.radius * up, np.sign(self.duration) * direction
+        )
 
     def outcomes(self, starts: Array) -> Columns:
         arcs, system = self.arcs(starts), self.system
-        struck = [arcs.crashed(body.name) for body in (system.primary, system.secondary)]
+        impacts = [arcs.crashed(body.name) for body in (system.primary, system.secondary)]
         x, y, z = arcs.states[:, :3].T
-        x = x - np.select(struck, [-system.mu, 1 - system.mu], np.nan)
+        x = x - np.select(impacts, [-system.mu, 1 - system.mu], np.nan)
         places = {"impact_longitude_deg": np.degrees(np.arctan2(y, x)) % 360}
         if not self.planar:
             places["impact_latitude_deg"] = np.degrees(np.arctan2(z, np.hypot(x, y)))
-        fate = np.select([*struck, arcs.failed], [PRIMARY, SECONDARY, FAILED], FREE)
+        fate = np.select([*impacts, arcs.failed], [PRIMARY, SECONDARY, FAILED], FREE)
         speed, revolutions = np.full((2, len(starts)), np.nan, np.float32)
-        for body, rows in zip((system.primary, system.secondary), struck, strict=True):
+        for body, rows in zip((system.primary, system.secondary), impacts, strict=True):
             t, ends = arcs.t[rows], arcs.states[rows]
             speed[rows] = norm(self.model.relative(body.name, t, ends)[:, 3:])
             revolutions[rows] = self._revolutions(starts[rows], t, ends)
@@ -87,18 +94,18 @@ class Launches(Release):
         return {"fate": fate.astype(np.int8), "time": np.abs(arcs.t)} | impact
 
     def _revolutions(self, starts: Array, t: Array, ends: Array) -> Array:
-        """The turns about the primary, on inertial axes, of arcs that end at the times t.
+        """The revolutions about the primary, on inertial axes, of arcs that end at the times t.
 
-        The long arcs are flown again, by the very same steps, and their angle is summed along them.
-        Counting with an event would slow every arc by half, also the many that hit nothing.
+        Long arcs are propagated again with the same steps, and their angle is summed along them.
+        Counting with an event would slow every arc by half, including the many that hit nothing.
         """
 
         def places(t: Array | float, states: Array) -> Array:
-            seen = self.model.relative(self.system.primary.name, t, states)
-            return seen[:, 0] + 1j * seen[:, 1]
+            relative = self.model.relative(self.system.primary.name, t, states)
+            return relative[:, 0] + 1j * relative[:, 1]
 
         angles = np.sign(self.duration) * np.angle(places(t, ends) / places(0.0, starts))
-        if len(long := np.flatnonzero(np.abs(t) > BRIEF)):
+        if len(long := np.flatnonzero(np.abs(t) > SHORT_ARC)):
             legs = fly(self.model, starts[long], 0.0, self.duration, density=2, **self._options([]))
             path = places(*(np.concatenate([getattr(g, k) for g in legs]) for k in ("t", "states")))
             summed = np.append(0.0, np.cumsum(np.angle(path[1:] / path[:-1])))
@@ -108,27 +115,29 @@ class Launches(Release):
 
     def angles(self, states: Array) -> Columns:
         """α and β of planar states on the sphere: the inverse of `starts`."""
-        place = (states[:, 0] - self.center[0]) + 1j * states[:, 1]
-        throw = np.sign(self.duration) * (states[:, 3] + 1j * states[:, 4])
-        beta = np.angle(throw / place, deg=True) + 90
-        return {"alpha_deg": np.angle(place, deg=True) % 360, "beta_deg": beta}
+        position = (states[:, 0] - self.center[0]) + 1j * states[:, 1]
+        direction = np.sign(self.duration) * (states[:, 3] + 1j * states[:, 4])
+        beta = np.angle(direction / position, deg=True) + 90
+        return {"alpha_deg": np.angle(position, deg=True) % 360, "beta_deg": beta}
 
-    def predicted(self, points: Columns) -> Array:
+    def predict_primary_impact(self, points: Columns) -> Array:
         """Which launches hit the primary by two-body theory."""
         return hits_primary(
             self.system, self.jacobi - self.shift, self.directions(points)[1], self.duration
         )
 
 
-def hits_primary(system: System, jacobi: Array | float, throw: Array, sign: float = 1.0) -> Array:
-    """Whether a throw from a massless secondary, along unit vectors, leads into the primary.
+def hits_primary(
+    system: System, jacobi: Array | float, direction: Array, sign: float = 1.0
+) -> Array:
+    """Whether launches along unit vectors from a massless secondary hit the primary.
 
-    Its periapsis is below the surface R where h² − 2ER² − 2R ≤ 0 (the paper's eq. 9), and an open
-    orbit must also be on its way in. In space h has a part from the speed along z too.
+    The conic's periapsis is below the surface R where h² − 2ER² − 2R ≤ 0 (the paper's eq. 9), and a
+    hyperbola must also be inbound. In the spatial problem vz adds to h.
     """
     radius = system.primary.radius_km / system.length_km
     speed = np.sqrt(np.maximum(3 - np.asarray(jacobi), 0))[..., None]
-    vx, vy, vz = np.moveaxis(speed * throw + [0.0, np.sign(sign), 0.0], -1, 0)
+    vx, vy, vz = np.moveaxis(speed * direction + [0.0, np.sign(sign), 0.0], -1, 0)
     energy = (vx**2 + vy**2 + vz**2) / 2 - 1
     low = vy**2 + vz**2 - 2 * energy * radius**2 - 2 * radius <= 0
     return low & ((energy < 0) | (vx < 0))
@@ -137,7 +146,7 @@ def hits_primary(system: System, jacobi: Array | float, throw: Array, sign: floa
 def thresholds(system: System) -> tuple[float, float]:
     """The Jacobi constants below which the strip of impacts on the primary appears, and splits.
 
-    At each, a throw straight back leaves an ellipse from the secondary's orbit that grazes the
+    At each, a launch against the secondary's motion enters an ellipse that grazes the
     primary: prograde at the first, and retrograde at the second.
     """
     radius = system.primary.radius_km / system.length_km
@@ -145,12 +154,13 @@ def thresholds(system: System) -> tuple[float, float]:
     return 3 - (1 - grazing) ** 2, 3 - (1 + grazing) ** 2
 
 
-def resonant_sine(jacobi: Array | float, own: int, secondary: int) -> Array:
-    """sin θ of the throws that return after `own` revolutions, to the `secondary`'s, or NaN.
+def resonant_sine(jacobi: Array | float, spacecraft: int, secondary: int) -> Array:
+    """sin θ of the launch direction that gives a resonant return, or NaN if there is none.
 
-    θ is the angle from the x axis. The energy is 1 − C/2 + √(3 − C) sin θ, and must be
-    −(own/secondary)^(2/3) / 2. These are the paper's eq. 10 and 16, derived again.
+    The spacecraft makes `spacecraft` revolutions to the secondary's `secondary`, and θ is the angle
+    from the x axis. The energy is 1 − C/2 + √(3 − C) sin θ, and must equal
+    −(spacecraft/secondary)^(2/3) / 2. These are the paper's eq. 10 and 16, derived again.
     """
     with np.errstate(invalid="ignore", divide="ignore"):
-        sine = (jacobi / 2 - 1 - (own / secondary) ** (2 / 3) / 2) / np.sqrt(3 - jacobi)
+        sine = (jacobi / 2 - 1 - (spacecraft / secondary) ** (2 / 3) / 2) / np.sqrt(3 - jacobi)
         return np.where(np.abs(sine) <= 1, sine, np.nan)

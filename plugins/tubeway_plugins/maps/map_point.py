@@ -6,12 +6,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tubeway import Context, InputError, Result, Stage, Trajectory
-from tubeway_plugins.maps.survey import Columns, Map
+from tubeway_plugins.maps.grid_map import Columns, Map
 from tubeway_plugins.models.checks import check_same_model
 
 
 class MapPoint(Stage[Trajectory]):
-    """Flies one point of a periapse map or an impact map, just as the map did, to its fate."""
+    """The trajectory of one point of a periapse map or an impact map, propagated as the map did."""
 
     map: Map
     """The map."""
@@ -37,10 +37,10 @@ class MapPoint(Stage[Trajectory]):
             raise InputError("The map is blank there: no such start is possible. Move it.", "at")
 
     def run(self, context: Context) -> Result:
-        release = self.map.release
-        starts = release.starts(self._point())
-        trajectory = Trajectory((release.leg(starts[0]),))
-        fate = list(release.fates)[release.outcomes(starts)["fate"][0]]
+        definition = self.map.release
+        starts = definition.starts(self._point())
+        trajectory = Trajectory((definition.leg(starts[0]),))
+        fate = list(definition.fates)[definition.outcomes(starts)["fate"][0]]
         return Result(trajectory, {"fate": fate})
 
     def _point(self) -> Columns:

@@ -1,4 +1,4 @@
-"""The stage `periapse-arrival`: past the secondary and on to a Lyapunov orbit, with no burn.
+"""The stage `periapse-arrival`: a ballistic arc from a periapsis on to a Lyapunov orbit.
 
 Howell, Davis and Haapala, "Application of Periapse Maps for the Design of Trajectories Near the
 Smaller Primary in Multi-Body Regimes", §4.3: a periapsis on a contour of the orbit's stable tube.
@@ -11,15 +11,15 @@ import numpy as np
 from pydantic import Field
 
 from tubeway import Array, Context, Figure, Result, SolverError, Stage, Table, Trajectory, fly, norm
-from tubeway_plugins.maps.arrival_lobe import Lobe
+from tubeway_plugins.maps.arrival_lobe import ArrivalLobe
+from tubeway_plugins.maps.grid_map import periodic_roots
 from tubeway_plugins.maps.heights import AtHeight
 from tubeway_plugins.maps.periapse_figures import path_figure
 from tubeway_plugins.maps.periapses import PERIAPSIS, Neck, Periapses
-from tubeway_plugins.maps.survey import zeros_around
 from tubeway_plugins.models.checks import check_autonomous
 from tubeway_plugins.phase_space.energy import AtEnergy
 
-ARCS = 4000
+CONTOUR_ARCS = 4000  # the contour's samples, between which a given height is found by bisection
 
 
 class PeriapseArrival(AtEnergy, AtHeight, Stage[Trajectory]):
@@ -36,7 +36,7 @@ class PeriapseArrival(AtEnergy, AtHeight, Stage[Trajectory]):
         "altitude_km": "The height of the periapsis.",
         "capture_m_s": "The burn that would enter a circular orbit there instead.",
     }
-    tables: ClassVar = {"arrivals": "Each periapsis that would do, and its time to the orbit."}
+    tables: ClassVar = {"arrivals": "Each qualifying periapsis, and its time to the orbit."}
 
     def check(self, context: Context) -> None:
         check_autonomous(context.model)
@@ -45,55 +45,57 @@ class PeriapseArrival(AtEnergy, AtHeight, Stage[Trajectory]):
 
     def run(self, context: Context) -> Result:
         model, system = context.model, context.system
-        rule = Periapses.between_necks(model, self.jacobi_in(system))
-        tube = rule.tube(self.point, "stable")
-        lobe = Lobe.of(model, rule.jacobi, self.through) if self.through else None
+        definition = Periapses.between_necks(model, self.jacobi_in(system))
+        tube = definition.tube(self.point, "stable")
+        lobe = ArrivalLobe.of(model, definition.jacobi, self.through) if self.through else None
 
         def on_contour(phases: Array) -> tuple[Array, Array]:
             """The times to the orbit and the states, or NaN where an arc does not get so far."""
-            arcs = rule.making(self.contour, -1.0).arcs(tube.seeds(phases))
+            arcs = definition.with_revolutions(self.contour, -1.0).arcs(tube.seeds(phases))
             return -arcs.t, np.where(arcs.ended[:, None] == PERIAPSIS, arcs.states, np.nan)
 
-        phases = tube.phases(ARCS)
+        phases = tube.phases(CONTOUR_ARCS)
         times, contour = on_contour(phases)
         states = contour
         if radius := self.radius_in(model):
 
             def excess(phases: Array) -> Array:
-                return rule.radius(on_contour(phases)[1]) - radius
+                return definition.radius(on_contour(phases)[1]) - radius
 
-            phases = zeros_around(excess, phases, rule.radius(contour) - radius, tube.span[1])
+            phases = periodic_roots(
+                excess, phases, definition.radius(contour) - radius, tube.span[1]
+            )
             times, states = on_contour(phases)
-        fits = lobe.holds(states) if lobe else np.isfinite(states[:, 0])
+        fits = lobe.contains(states) if lobe else np.isfinite(states[:, 0])
         if not fits.any():
-            allowed = contour[lobe.holds(contour)] if lobe else contour
-            raise SolverError(self._shortfall(rule, allowed))
+            allowed = contour[lobe.contains(contour)] if lobe else contour
+            raise SolverError(self._failure_message(definition, allowed))
         order = np.flatnonzero(fits)[np.argsort(times[fits])]
         phases, times, states = phases[order], times[order], states[order]
 
         leg = fly(model, tube.seeds(phases[0]), times[0], 0.0)[0]
-        trajectory = lobe.arriving(leg) if lobe else Trajectory((leg,))
-        seen = model.relative(system.secondary.name, 0.0, states[0])
-        distance, speed = norm(seen.reshape(2, 3))
+        trajectory = lobe.with_approach(leg) if lobe else Trajectory((leg,))
+        relative = model.relative(system.secondary.name, 0.0, states[0])
+        distance, speed = norm(relative.reshape(2, 3))
         metrics = {
             "altitude_km": distance - system.secondary.radius_km,
             "capture_m_s": 1e3 * abs(speed - np.sqrt(system.secondary.gm / distance)),
         }
-        columns = {"x": states[:, 0], "y": states[:, 1], "radius": rule.radius(states)}
+        columns = {"x": states[:, 0], "y": states[:, 1], "radius": definition.radius(states)}
 
         def figures() -> Iterator[Figure]:
-            scene = path_figure(f"Arrival at {self.point}", rule, trajectory, states[:1])
+            scene = path_figure(f"Arrival at {self.point}", definition, trajectory, states[:1])
             scene.points(contour, f"stable contour {self.contour}", "stable", size=2)
             yield scene.points(lobe.contour, "arrival lobe", "unstable", size=2) if lobe else scene
 
         return Result(trajectory, metrics, {"arrivals": Table(columns | {"time": times})}, figures)
 
-    def _shortfall(self, rule: Periapses, allowed: Array) -> str:
-        heights = (rule.radius(allowed) - rule.surface) * rule.system.length_km
+    def _failure_message(self, definition: Periapses, allowed: Array) -> str:
+        heights = (definition.radius(allowed) - definition.surface) * definition.system.length_km
         heights = heights[np.isfinite(heights)]
         where = f"Contour {self.contour} of the stable tube of {self.point}"
         within = f" in the arrival lobe of {self.through}" if self.through else ""
-        unit = " km" if rule.system.dimensional else ""
+        unit = " km" if definition.system.dimensional else ""
         if not len(heights):
             return f"{where} has no periapsis{within}. Try another contour or energy."
         return (

@@ -1,7 +1,7 @@
 """The stage `periapse-map`: what becomes of each periapsis on a grid or on a ring."""
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Literal, Self
 
@@ -20,6 +20,17 @@ from tubeway import (
     Table,
 )
 from tubeway_plugins.keys import Tolerance, check_duration
+from tubeway_plugins.maps.grid_map import (
+    MAX_DURATION,
+    SIGNS,
+    Count,
+    Direction,
+    Grid,
+    GridResults,
+    Map,
+    compute_map,
+    periodic_roots,
+)
 from tubeway_plugins.maps.heights import AtHeight
 from tubeway_plugins.maps.periapse_figures import grid_figures, ring_figures
 from tubeway_plugins.maps.periapses import (
@@ -27,25 +38,26 @@ from tubeway_plugins.maps.periapses import (
     NECKS,
     Periapses,
     escape_margin,
-    long_enough,
-    parting_necks,
-)
-from tubeway_plugins.maps.survey import (
-    MAX_DURATION,
-    SIGNS,
-    Count,
-    Direction,
-    Grid,
-    Map,
-    Survey,
-    survey,
-    zeros_around,
+    separating_necks,
+    time_limit,
 )
 from tubeway_plugins.models.checks import check_autonomous
 from tubeway_plugins.phase_space.energy import AtEnergy
 
-CONTOUR_ARCS = 1500
-LONG_TERM_POINTS = 150_000
+
+@dataclass(frozen=True)
+class PeriapseMapSettings:
+    """The sampling of a periapse map's tables."""
+
+    contour_arcs: int = 1500
+    """The arcs of each tube, whose periapses must be dense enough to draw as curves."""
+    max_contours: int = 6
+    """The most contours that are traced by default. Later ones are too folded for those arcs."""
+    long_term_points: int = 150_000
+    """About the most rows of the table `periapses`, which bounds the size of its figure."""
+
+
+SETTINGS = PeriapseMapSettings()
 
 
 class PeriapseMap(AtEnergy, AtHeight, Stage[Map]):
@@ -109,39 +121,40 @@ class PeriapseMap(AtEnergy, AtHeight, Stage[Map]):
 
     def check(self, context: Context) -> None:
         check_autonomous(context.model)
-        release, grid = self._release(context), self._grid(context)
-        check_duration(abs(release.duration), limit=MAX_DURATION)
+        definition, grid = self._definition(context), self._grid(context)
+        check_duration(abs(definition.duration), limit=MAX_DURATION)
         for first in range(0, grid.size, 100_000):
             points = grid.at(np.arange(first, min(first + 100_000, grid.size)))
-            if np.isfinite(release.starts(points)).any():
+            if np.isfinite(definition.starts(points)).any():
                 return
+        shape = "ring" if definition.ring else "grid"
         raise InputError(
-            f"No {self.sense} periapsis is possible on this {'ring' if release.ring else 'grid'} "
-            f"at jacobi = {release.jacobi:.10g}. {_remedy(release, grid)}",
+            f"No {self.sense} periapsis is possible on this {shape} "
+            f"at jacobi = {definition.jacobi:.10g}. {_energy_remedy(definition, grid)}",
             "jacobi" if self.energy is None else "energy",
         )
 
     def run(self, context: Context) -> Result:
-        release = self._release(context)
-        found = survey(context, release, self._grid(context), "Periapses")
-        metrics, tables = found.metrics(), {"contours": self._contours(release)}
+        definition = self._definition(context)
+        results = compute_map(context, definition, self._grid(context), "Periapses")
+        metrics, tables = results.metrics(), {"contours": self._contours(definition)}
         if self.duration:
-            tables["periapses"] = _long_term(release, found)
-        if not release.ring:
-            figures = partial(grid_figures, release, found, **tables)
+            tables["periapses"] = _long_term_periapses(definition, results)
+        if not definition.ring:
+            figures = partial(grid_figures, definition, results, **tables)
         elif not self.next_radius:
-            figures = partial(ring_figures, release, found)
+            figures = partial(ring_figures, definition, results)
         else:
             wanted = self.next_radius.of(context.model)
-            angles = _angles_to(release, found, wanted - release.ring)
+            angles = _solve_angles(definition, results, wanted - definition.ring)
             metrics["angles_deg"] = angles
-            figures = partial(ring_figures, release, found, wanted, angles)
-        return Result(found.table(), metrics, tables, figures)
+            figures = partial(ring_figures, definition, results, wanted, angles)
+        return Result(results.table(), metrics, tables, figures)
 
-    def _release(self, context: Context) -> Periapses:
+    def _definition(self, context: Context) -> Periapses:
         model, jacobi = context.model, self.jacobi_in(context.system)
         revolutions = self.revolutions or (0 if self.duration else 1)
-        duration = self.duration.of(model) if self.duration else long_enough(revolutions)
+        duration = self.duration.of(model) if self.duration else time_limit(revolutions)
         return Periapses(
             model,
             jacobi,
@@ -160,21 +173,22 @@ class PeriapseMap(AtEnergy, AtHeight, Stage[Map]):
         half = (right - left) / 2
         return Grid.over({"x": (left, right), "y": self.y or (-half, half)}, self.grid)
 
-    def _contours(self, release: Periapses) -> Table:
+    def _contours(self, definition: Periapses) -> Table:
         """Stable tubes bound the escapes of a forward map, and unstable ones of a backward map."""
-        usual = 0 if release.ring else min(release.revolutions or 6, 6)
-        count = usual if self.contours is None else self.contours
+        limit = SETTINGS.max_contours
+        default = 0 if definition.ring else min(definition.revolutions or limit, limit)
+        count = default if self.contours is None else self.contours
         parts = [(np.empty(0, str), np.empty(0, int), np.empty(0), np.empty(0))]
-        # Only a conserved energy, in the plane, makes the tubes part the fates.
-        model = release.model
+        # Only a conserved energy, in the plane, makes the tubes separate the fates.
+        model = definition.model
         bounding = model.has_jacobi and "xy" in model.mirror_symmetries
         try:
-            for neck in parting_necks(model, release.jacobi) if count and bounding else ():
-                rule = Periapses.between_necks(release.model, release.jacobi)
-                tube = rule.tube(neck, "stable" if release.duration > 0 else "unstable")
-                hits = rule.contours(tube, tube.phases(CONTOUR_ARCS), count)
+            for neck in separating_necks(model, definition.jacobi) if count and bounding else ():
+                definition = Periapses.between_necks(definition.model, definition.jacobi)
+                tube = definition.tube(neck, "stable" if definition.duration > 0 else "unstable")
+                hits = definition.contours(tube, tube.phases(SETTINGS.contour_arcs), count)
                 x, y, _, vx, vy, _ = hits.states.T
-                same = release.spin * ((x - rule.center[0]) * vy - y * vx) > 0
+                same = definition.spin * ((x - definition.center[0]) * vy - y * vx) > 0
                 parts.append((np.full(same.sum(), neck), hits.number[same], x[same], y[same]))
         except SolverError as error:
             logging.getLogger("tubeway").warning("The map lacks some contours. %s", error)
@@ -182,29 +196,29 @@ class PeriapseMap(AtEnergy, AtHeight, Stage[Map]):
         return Table(dict(zip(["point", "contour", "x", "y"], columns, strict=True)))
 
 
-def _long_term(release: Periapses, found: Survey) -> Table:
+def _long_term_periapses(definition: Periapses, results: GridResults) -> Table:
     """The later periapses of an even sample of the rows that stay bound."""
-    rows = np.flatnonzero(found.columns["fate"] == BOUND)
-    total = int(found.columns["revolutions"][rows].sum())
-    rows = rows[:: total // LONG_TERM_POINTS + 1]
-    hits = release.passes(release.starts(found.grid.at(found.cells[rows])))
+    rows = np.flatnonzero(results.columns["fate"] == BOUND)
+    total = int(results.columns["revolutions"][rows].sum())
+    rows = rows[:: total // SETTINGS.long_term_points + 1]
+    hits = definition.later_periapses(definition.starts(results.grid.at(results.cells[rows])))
     x, y = hits.states[:, :2].T
     return Table({"row": rows[hits.arc] + 1, "time": np.abs(hits.t), "x": x, "y": y})
 
 
-def _angles_to(release: Periapses, found: Survey, change: float) -> Array:
+def _solve_angles(definition: Periapses, results: GridResults, change: float) -> Array:
     """The angles on a ring from which the next periapsis is higher by `change`."""
-    once = replace(release, revolutions=1)
+    once = replace(definition, revolutions=1)
 
     def excess(angles: Array) -> Array:
         return once.outcomes(once.starts({"angle_deg": angles}))["radius_change"] - change
 
-    changes = found.columns["radius_change"]
-    angles = zeros_around(excess, found.columns["angle_deg"], changes - change, 360.0)
+    changes = results.columns["radius_change"]
+    angles = periodic_roots(excess, results.columns["angle_deg"], changes - change, 360.0)
     if len(angles):
         return angles
-    reached = (changes[np.isfinite(changes)] + release.ring) * release.system.length_km
-    unit = " km" if release.system.dimensional else ""
+    reached = (changes[np.isfinite(changes)] + definition.ring) * definition.system.length_km
+    unit = " km" if definition.system.dimensional else ""
     known = f"from {reached.min():.6g} to {reached.max():.6g}{unit}" if len(reached) else "nowhere"
     raise SolverError(
         f"No angle on the ring leads to next_radius: the next periapses lie {known}. "
@@ -212,14 +226,14 @@ def _angles_to(release: Periapses, found: Survey, change: float) -> Array:
     )
 
 
-def _remedy(release: Periapses, grid: Grid) -> str:
-    """The highest Jacobi constant at which a sample of the grid has a periapsis."""
-    most = 50_000 if release.model.is_cr3bp else 1000  # another model's potential is slow
-    points = grid.at(np.arange(0, grid.size, grid.size // most + 1))
-    low, high = min(release.jacobi, 0.0) - 1e3, release.jacobi
+def _energy_remedy(definition: Periapses, grid: Grid) -> str:
+    """Advice for an empty map: the highest Jacobi constant with a periapsis, by bisection."""
+    max_points = 50_000 if definition.model.is_cr3bp else 1000  # another model's potential is slow
+    points = grid.at(np.arange(0, grid.size, grid.size // max_points + 1))
+    low, high = min(definition.jacobi, 0.0) - 1e3, definition.jacobi
 
     def possible(jacobi: float) -> bool:
-        return bool(np.isfinite(replace(release, jacobi=jacobi).starts(points)).any())
+        return bool(np.isfinite(replace(definition, jacobi=jacobi).starts(points)).any())
 
     if not possible(low):
         return "Move it between L1 and L2, above the secondary's surface."

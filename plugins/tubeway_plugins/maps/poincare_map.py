@@ -1,6 +1,7 @@
 """The `poincare-map` stage: the returns to a section, of the reduced flow or of any states."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from math import gcd
 from typing import ClassVar, Self
 
@@ -37,11 +38,25 @@ from tubeway_plugins.phase_space.series import portrait
 from tubeway_plugins.phase_space.series.reduction import CenterManifold
 from tubeway_plugins.results import COMPONENTS
 
-WORST = 0.01  # of γ: the error of the reduced flow in unit time, beyond which its map is refused
-ORBITS = 30
-MOST_POINTS, LONGEST = 20_000_000, 1e6
+MAX_POINTS, MAX_DURATION = 20_000_000, 1e6
 RESONANCES = [(p, q) for p in range(1, 12) for q in range(1, 12) if gcd(p, q) == 1]
-MOST_RESONANCES = 6  # that are marked in a figure, the simplest first
+MAX_RESONANCES = 6  # that are marked in a figure, the simplest first
+
+
+@dataclass(frozen=True)
+class PoincareSettings:
+    """The defaults and limits of a Poincaré map."""
+
+    max_series_error: float = 0.01
+    """The reduced flow's error in unit time, as a fraction of γ, beyond which its map is refused.
+    That is about the size that shows in a plot."""
+    orbits: int = 30
+    """The default number of orbits of a centre manifold: enough to show its islands."""
+    time_per_crossing: float = 20.0
+    """The default time allowed for each crossing: about three revolutions of the primaries."""
+
+
+SETTINGS = PoincareSettings()
 
 
 class PoincareMap(AtEnergy, Stage[Table]):
@@ -74,7 +89,7 @@ class PoincareMap(AtEnergy, Stage[Table]):
     }
 
     @model_validator(mode="after")
-    def _one_flow(self) -> Self:
+    def _check_keys(self) -> Self:
         given = self.one_of("manifold", "states")
         others = ("section", "duration") if given == "manifold" else ("jacobi", "energy", "orbits")
         for key in others:
@@ -93,7 +108,7 @@ class PoincareMap(AtEnergy, Stage[Table]):
             system, key = self.manifold.system, "jacobi" if self.energy is None else "energy"
             self.check_open(system, self.manifold.point)
             _, jacobi, _, errors = self.manifold.accuracy[-6:].T
-            limit = np.interp(np.log(WORST), np.log(errors), jacobi)
+            limit = np.interp(np.log(SETTINGS.max_series_error), np.log(errors), jacobi)
             if self.jacobi_in(system) < limit:
                 bounds = {
                     "jacobi": f"above {limit:.7g}",
@@ -106,10 +121,10 @@ class PoincareMap(AtEnergy, Stage[Table]):
                 )
         else:
             self._check_flight(context)
-        count = (self.orbits or ORBITS) if self.manifold else len(self._starts(context)[0])
-        if count * self.crossings > MOST_POINTS:
+        count = (self.orbits or SETTINGS.orbits) if self.manifold else len(self._starts(context)[0])
+        if count * self.crossings > MAX_POINTS:
             raise InputError(
-                f"A map holds at most {MOST_POINTS:,} points. Ask for fewer.", "crossings"
+                f"A map holds at most {MAX_POINTS:,} points. Ask for fewer.", "crossings"
             )
 
     def _check_flight(self, context: Context) -> None:
@@ -120,16 +135,20 @@ class PoincareMap(AtEnergy, Stage[Table]):
         Section.in_model(self.section, model, "section")
         check_outside(model, t0, starts, "states")  # type: ignore[arg-type]
         if self.duration:
-            check_duration(self.duration.of(model) / self._time_unit(context), limit=LONGEST)
+            check_duration(self.duration.of(model) / self._time_unit(context), limit=MAX_DURATION)
         elif model.has_dates or not context.has_system:
             raise InputError('In this model give a duration, such as "2 yr".', "duration")
 
     def run(self, context: Context) -> Result:
-        return self._reduced(context, self.manifold) if self.manifold else self._true(context)
+        return (
+            self._map_reduced_flow(context, self.manifold)
+            if self.manifold
+            else self._map_states(context)
+        )
 
-    def _reduced(self, context: Context, manifold: CenterManifold) -> Result:
+    def _map_reduced_flow(self, context: Context, manifold: CenterManifold) -> Result:
         system, jacobi = manifold.system, self.jacobi_in(manifold.system)
-        points = portrait.seeds(manifold, jacobi, self.orbits or ORBITS)[None]
+        points = portrait.initial_points(manifold, jacobi, self.orbits or SETTINGS.orbits)[None]
         with context.progress("Mapping the reduced flow", self.crossings) as advance:
             while left := min(self.crossings - len(points), 20):
                 points = np.concatenate([points, portrait.returns(manifold, points[-1], left)])
@@ -137,13 +156,13 @@ class PoincareMap(AtEnergy, Stage[Table]):
         rows = points.transpose(1, 0, 2).reshape(-1, 4)
         orbit, crossing = np.divmod(np.arange(len(rows)), self.crossings)
         columns = {"orbit": orbit + 1, "crossing": crossing + 1, "q2": rows[:, 0], "p2": rows[:, 2]}
-        states = portrait.in_the_plane(manifold, rows)
+        states = portrait.to_section_states(manifold, rows)
         table = _table(columns, states, {"mu": system.mu, "jacobi": jacobi})
         error_km = manifold.errors(points[0]).max() * manifold.neck.gamma * system.length_km
         metrics = {"orbits": points.shape[1], "error_km": error_km}
         return Result(table, metrics, figures=lambda: _portraits(manifold, jacobi, table, states))
 
-    def _true(self, context: Context) -> Result:
+    def _map_states(self, context: Context) -> Result:
         model, (starts, t0), given = context.model, self._starts(context), self.section
         assert given
         section = Section.in_model(given, model, "section")
@@ -164,7 +183,7 @@ class PoincareMap(AtEnergy, Stage[Table]):
                 f"{failures} could not be flown. Move the section, or lengthen the duration."
             )
         notes = {"mu": context.system.mu} if context.has_system else {}
-        conics = _conics(model, t, states)
+        conics = _osculating_elements(model, t, states)
         table = _table({"orbit": orbit, "crossing": crossing, "t": t}, states, notes, **conics)
         metrics = {"orbits": len(np.unique(orbit)), "impacts": impacts, "failures": failures}
 
@@ -173,7 +192,7 @@ class PoincareMap(AtEnergy, Stage[Table]):
             figure = Figure("The Poincaré map", *(COMPONENTS[k] for k in shown))
             yield figure.points(states[:, shown], "", orbit, label="orbit", size=2)
             if conics:
-                yield _resonances(conics, orbit)
+                yield _resonance_figure(conics, orbit)
 
         return Result(table, metrics, figures=figures)
 
@@ -194,7 +213,9 @@ class PoincareMap(AtEnergy, Stage[Table]):
     def _duration(self, context: Context) -> float:
         if self.duration:
             return self.duration.of(context.model)
-        return min(20.0 * self.crossings, LONGEST) * self._time_unit(context)
+        return min(SETTINGS.time_per_crossing * self.crossings, MAX_DURATION) * self._time_unit(
+            context
+        )
 
     @staticmethod
     def _time_unit(context: Context) -> float:
@@ -208,34 +229,37 @@ def _table(
     return Table(columns | dict(zip(COMPONENTS, states.T, strict=True)) | last, notes)
 
 
-def _conics(model: Model, t: Array, states: Array) -> dict[str, Array]:
+def _osculating_elements(model: Model, t: Array, states: Array) -> dict[str, Array]:
     """The osculating conics about the primary, in the plane of the secondary's orbit."""
     system = model.system
     if not system or {system.primary.name, system.secondary.name} - model.masses.keys():
         return {}
     planet, gm = system.primary.name, system.primary.gm
-    arm = model.relative(planet, t, model.state_of(system.secondary.name, t))
-    x, z = unit(arm[:, :3]), unit(np.cross(arm[:, :3], arm[:, 3:]))
+    secondary_state = model.relative(planet, t, model.state_of(system.secondary.name, t))
+    x, z = (
+        unit(secondary_state[:, :3]),
+        unit(np.cross(secondary_state[:, :3], secondary_state[:, 3:])),
+    )
     axes = np.stack([x, np.cross(z, x), z], axis=-1)
-    seen = (model.relative(planet, t, states).reshape(-1, 2, 3) @ axes).reshape(-1, 6)
+    relative = (model.relative(planet, t, states).reshape(-1, 2, 3) @ axes).reshape(-1, 6)
     return {
-        "semi_major_axis": semi_major_axis(gm, seen) / system.length_km,
-        "eccentricity": eccentricity(gm, seen),
-        "apse_angle_deg": np.degrees(periapsis_longitude(gm, seen)),
+        "semi_major_axis": semi_major_axis(gm, relative) / system.length_km,
+        "eccentricity": eccentricity(gm, relative),
+        "apse_angle_deg": np.degrees(periapsis_longitude(gm, relative)),
     }
 
 
-def _resonances(conics: dict[str, Array], orbit: Array) -> Figure:
+def _resonance_figure(conics: dict[str, Array], orbit: Array) -> Figure:
     """The map in the quasi-action-angle coordinates of Koon, Lo, Marsden and Ross's Fig. 10.2.1."""
     axis, bound = conics["semi_major_axis"], conics["semi_major_axis"] > 0
     figure = Figure("The same by resonance", "apse angle (deg)", "semi-major axis")
-    places = np.column_stack([conics["apse_angle_deg"], axis])
-    figure.points(places[bound], "", orbit[bound], label="orbit", size=2).limits(x=(-180, 180))
+    xy = np.column_stack([conics["apse_angle_deg"], axis])
+    figure.points(xy[bound], "", orbit[bound], label="orbit", size=2).limits(x=(-180, 180))
     if bound.any():
         low, high = np.percentile(axis[bound], [0.5, 99.5])  # close passes scatter a few far off
         ratios = sorted(RESONANCES, key=sum)
         inside = [(p, q) for p, q in ratios if low < (q / p) ** (2 / 3) < high]
-        for p, q in inside[:MOST_RESONANCES]:
+        for p, q in inside[:MAX_RESONANCES]:
             figure.rule(y=(q / p) ** (2 / 3), name=f"{p}:{q}")
         figure.limits(y=(low - 0.05 * (high - low), high + 0.05 * (high - low)))
     return figure
@@ -244,13 +268,13 @@ def _resonances(conics: dict[str, Array], orbit: Array) -> Figure:
 def _portraits(
     manifold: CenterManifold, jacobi: float, table: Table, states: Array
 ) -> Iterator[Figure]:
-    rim, name = portrait.rim(manifold, jacobi), "planar Lyapunov orbit"
+    boundary, name = portrait.boundary(manifold, jacobi), "planar Lyapunov orbit"
     title = f"The centre manifold of {manifold.point} on z = 0, at C = {jacobi:.7g}"
     scene = Scene(title, manifold.model, plane="xy").libration_points(manifold.point)
     scene.points(states, "", table["orbit"], label="orbit", size=2.5)
-    yield scene.line(manifold.to_states(rim), name, "ink")
+    yield scene.line(manifold.to_states(boundary), name, "ink")
     figure = Figure("The same in normal coordinates, on q₃ = 0", "q₂", "p₂", equal=True)
     figure.points(
         np.column_stack([table["q2"], table["p2"]]), "", table["orbit"], label="orbit", size=2.5
     )
-    yield figure.line(rim[:, [0, 2]], name, "ink")
+    yield figure.line(boundary[:, [0, 2]], name, "ink")

@@ -18,7 +18,8 @@ from tubeway_plugins.results import COMPONENTS
 class CenterManifoldStage(AtEnergy, Stage[CenterManifold]):
     """The Lie-series normal form at L1 or L2, and the reduction to its centre manifold.
 
-    With an energy it also gives the three-sphere of the orbits that stay about the point.
+    With an energy it also gives the three-sphere of bound orbits about the point: the normally
+    hyperbolic invariant manifold.
     """
 
     point: Literal["L1", "L2"]

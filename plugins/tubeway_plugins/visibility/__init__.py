@@ -1,1 +1,1 @@
-"""What a spacecraft sees and who sees it: eclipses, contacts and the angle from the Sun."""
+"""Visibility analysis: eclipses, ground station contacts and solar conjunctions."""

@@ -12,23 +12,23 @@ def sun_angle(leg: Leg, t: Array, states: Array) -> Array:
     return _angle(*_from_earth(leg, t, states))
 
 
-def conjunctions(path: Trajectory, least: float) -> Array:
-    """The seconds at which the angle falls below `least`, and at which it is above again."""
-    return find_intervals(path, partial(_from_cone, least))
+def conjunctions(path: Trajectory, min_angle: float) -> Array:
+    """The intervals in which the angle is below `min_angle`: rows of start and end, in seconds."""
+    return find_intervals(path, partial(_cone_distance, min_angle))
 
 
-def _from_cone(least: float, leg: Leg, t: Array, states: Array) -> tuple[Array, Array]:
+def _cone_distance(min_angle: float, leg: Leg, t: Array, states: Array) -> tuple[Array, Array]:
     """The signed distance from the cone about the Sun's direction, and a bound on its rate."""
-    craft, sun = _from_earth(leg, t, states)
-    distance, turning = norm(craft[:, :3]), norm(sun[:, 3:]) / norm(sun[:, :3])
-    outside = (_angle(craft, sun) - least).clip(-np.pi / 2, np.pi / 2)
-    return distance * np.sin(outside), norm(craft[:, 3:]) + distance * turning
+    spacecraft, sun = _from_earth(leg, t, states)
+    distance, sun_rate = norm(spacecraft[:, :3]), norm(sun[:, 3:]) / norm(sun[:, :3])
+    outside = (_angle(spacecraft, sun) - min_angle).clip(-np.pi / 2, np.pi / 2)
+    return distance * np.sin(outside), norm(spacecraft[:, 3:]) + distance * sun_rate
 
 
 def _from_earth(leg: Leg, t: Array, states: Array) -> list[Array]:
     return [leg.model.relative("earth", t, s) for s in (states, leg.model.state_of("sun", t))]
 
 
-def _angle(craft: Array, sun: Array) -> Array:
-    one, other = craft[:, :3], sun[:, :3]
+def _angle(spacecraft: Array, sun: Array) -> Array:
+    one, other = spacecraft[:, :3], sun[:, :3]
     return np.arctan2(norm(np.cross(one, other)), np.vecdot(one, other))

@@ -1,4 +1,4 @@
-"""When a ground station sees a spacecraft: above its mask, and with no body in between."""
+"""Ground station contacts: the spacecraft is above the elevation mask, and not occulted."""
 
 from functools import partial
 from math import pi, sin
@@ -9,9 +9,8 @@ from pydantic import Field, model_validator
 
 from tubeway import Angle, Array, BodyName, InputError, Leg, Site, Trajectory, find_intervals, norm
 
-STEP_S = (
-    1800.0  # in which no planet turns by over 20 degrees, so that speeds on its axes vary little
-)
+# The longest step of the search. No planet turns by over 20° in it, so the bounds on rates hold.
+STEP_S = 1800.0
 
 
 class Station(Site):
@@ -25,7 +24,7 @@ class Station(Site):
     """The body on which it stands."""
 
     @model_validator(mode="after")
-    def _sees_something(self) -> Self:
+    def _check_mask(self) -> Self:
         if not -pi / 2 < self.min_elevation.value < pi / 2:
             words = f"{self.min_elevation} is no mask. Give one between -90 and 90 deg."
             raise InputError(words, "min_elevation")
@@ -33,7 +32,7 @@ class Station(Site):
 
     def elevation(self, leg: Leg, t: Array, states: Array) -> Array:
         """The angle of some states above the horizon."""
-        line = self._seen(leg, t, states)[:, :3]
+        line = self._topocentric(leg, t, states)[:, :3]
         return np.arctan2(line @ self.zenith, norm(np.cross(line, self.zenith)))
 
     def contacts(self, path: Trajectory) -> Array:
@@ -44,11 +43,11 @@ class Station(Site):
             if name != self.body and body.radius_km and len(found):
                 near = Trajectory(tuple(leg for leg in path.legs if name in leg.model.masses))
                 hidden = find_intervals(near, partial(self._clearance, name), step_s=STEP_S)
-                found = _without(found, hidden)
+                found = _subtract_intervals(found, hidden)
         return found
 
-    def _seen(self, leg: Leg, t: Array, states: Array) -> Array:
-        """States from the station, on its body's turning axes."""
+    def _topocentric(self, leg: Leg, t: Array, states: Array) -> Array:
+        """States relative to the station, on body-fixed axes, in km and km/s."""
         model = leg.model
         turned = (
             model.body_fixed_axes(self.body, t) @ model.relative(self.body, t, states)[..., None]
@@ -57,23 +56,25 @@ class Station(Site):
 
     def _below_mask(self, leg: Leg, t: Array, states: Array) -> tuple[Array, Array]:
         """The km by which states lie below the cone of the mask, and a bound on their rate."""
-        seen, sine = self._seen(leg, t, states), sin(self.min_elevation.value)
-        depth = norm(seen[:, :3]) * sine - seen[:, :3] @ self.zenith
-        return depth, (1 + abs(sine)) * norm(seen[:, 3:])
+        topocentric, sine = self._topocentric(leg, t, states), sin(self.min_elevation.value)
+        depth = norm(topocentric[:, :3]) * sine - topocentric[:, :3] @ self.zenith
+        return depth, (1 + abs(sine)) * norm(topocentric[:, 3:])
 
     def _clearance(self, body: str, leg: Leg, t: Array, states: Array) -> tuple[Array, Array]:
         """The height of the line of sight above another body, and a bound on its rate."""
-        model, place = leg.model, np.pad(self.position_km(leg.model.body(self.body)), (0, 3))
-        craft, home = (model.relative(body, t, s) for s in (states, model.state_of(self.body, t)))
-        line = home + np.linalg.solve(model.body_fixed_axes(self.body, t), place) - craft
-        share = -np.vecdot(craft[:, :3], line[:, :3]) / np.vecdot(line[:, :3], line[:, :3])
-        nearest = craft[:, :3] + share.clip(0, 1)[:, None] * line[:, :3]
-        speed = np.maximum(norm(craft[:, 3:]), norm(craft[:, 3:] + line[:, 3:]))
+        model, site = leg.model, np.pad(self.position_km(leg.model.body(self.body)), (0, 3))
+        spacecraft, host_body = (
+            model.relative(body, t, s) for s in (states, model.state_of(self.body, t))
+        )
+        line = host_body + np.linalg.solve(model.body_fixed_axes(self.body, t), site) - spacecraft
+        fraction = -np.vecdot(spacecraft[:, :3], line[:, :3]) / np.vecdot(line[:, :3], line[:, :3])
+        nearest = spacecraft[:, :3] + fraction.clip(0, 1)[:, None] * line[:, :3]
+        speed = np.maximum(norm(spacecraft[:, 3:]), norm(spacecraft[:, 3:] + line[:, 3:]))
         return norm(nearest) - model.body(body).radius_km, speed
 
 
-def _without(intervals: Array, gaps: Array) -> Array:
-    """What is left of some intervals outside others. Each lot is in order and disjoint."""
+def _subtract_intervals(intervals: Array, gaps: Array) -> Array:
+    """The parts of `intervals` outside `gaps`. Each is sorted and disjoint."""
     edges = np.unique(np.concatenate([intervals, gaps]))
     pieces = np.column_stack([edges[:-1], edges[1:]])
     inside, hidden = (

@@ -4,7 +4,7 @@ import numpy as np
 
 from tubeway import DAY_S, Figure, Table, Trajectory
 from tubeway_plugins.visibility.conjunctions import sun_angle
-from tubeway_plugins.visibility.extremes import along
+from tubeway_plugins.visibility.extremes import evaluate_at
 
 DAYS = "days from the start"
 
@@ -17,7 +17,7 @@ def eclipses(path: Trajectory, table: Table) -> Figure:
         figure.points(np.c_[table["start_days"], table["minutes"]][own], body.title(), size=9)
     umbra = np.c_[table["start_days"], table["umbra_minutes"]][table["umbra_minutes"] > 0]
     figure.points(umbra, "of which in the umbra", "ink", size=4)
-    return figure.limits(_whole(path), (0, 1.1 * table["minutes"].max()))
+    return figure.limits(_time_axis(path), (0, 1.1 * table["minutes"].max()))
 
 
 def contacts(path: Trajectory, table: Table) -> Figure:
@@ -29,18 +29,18 @@ def contacts(path: Trajectory, table: Table) -> Figure:
     ]
     for station in dict.fromkeys(table["station"].tolist()):
         figure.line(bars[table["station"] == station].reshape(-1, 2), station, width=6)
-    return figure.limits(_whole(path), (min(height.min(), 0), 92))
+    return figure.limits(_time_axis(path), (min(height.min(), 0), 92))
 
 
-def sun_angles(path: Trajectory, least: float) -> Figure:
+def sun_angles(path: Trajectory, min_angle: float) -> Figure:
     """The Sun–Earth–spacecraft angle, and its limit."""
     seconds = np.unique(np.concatenate([leg.seconds for leg in path.legs]))
-    curve = np.c_[(seconds - seconds[0]) / DAY_S, np.degrees(along(path, sun_angle, seconds))]
+    curve = np.c_[(seconds - seconds[0]) / DAY_S, np.degrees(evaluate_at(path, sun_angle, seconds))]
     figure = Figure("Sun–Earth–spacecraft angle", DAYS, "angle (deg)").line(curve, color="path")
-    return figure.rule(y=float(np.degrees(least)), name="conjunction").limits(
-        _whole(path), (0, 180)
+    return figure.rule(y=float(np.degrees(min_angle)), name="conjunction").limits(
+        _time_axis(path), (0, 180)
     )
 
 
-def _whole(path: Trajectory) -> tuple[float, float]:
+def _time_axis(path: Trajectory) -> tuple[float, float]:
     return -0.02 * path.days, 1.02 * path.days

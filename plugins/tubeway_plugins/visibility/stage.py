@@ -30,7 +30,7 @@ from tubeway_plugins.results import dates_of
 from tubeway_plugins.visibility import figures
 from tubeway_plugins.visibility.conjunctions import conjunctions, sun_angle
 from tubeway_plugins.visibility.contacts import Station
-from tubeway_plugins.visibility.extremes import greatest, maxima
+from tubeway_plugins.visibility.extremes import global_maximum, maxima
 
 
 class Visibility(Stage[Any]):
@@ -48,7 +48,7 @@ class Visibility(Stage[Any]):
     """The Sun–Earth–spacecraft angle below which it is in conjunction."""
 
     metrics: ClassVar = {
-        "eclipses": "The number of eclipses, each from the first touch of the penumbra.",
+        "eclipses": "The number of eclipses, each counted from entry into the penumbra.",
         "longest_eclipse_minutes": "The longest, or zero.",
         "longest_*_eclipse_minutes": "The longest by one body, such as `longest_moon_eclipse_…`.",
         "contacts": "The number of contacts, from all the stations.",
@@ -65,7 +65,7 @@ class Visibility(Stage[Any]):
     }
 
     @model_validator(mode="after")
-    def _possible(self) -> Self:
+    def _check_keys(self) -> Self:
         if not 0 < self.min_sun_angle.value < pi:
             raise InputError("Give an angle between 0 and 180 deg.", "min_sun_angle")
         for number, name in enumerate(self._names):
@@ -124,7 +124,7 @@ class Visibility(Stage[Any]):
         intervals = np.reshape([(own.start_s, own.end_s) for own in found], (-1, 2))
         table = Table(
             {"body": np.array([own.body for own in found], str)}
-            | _timed(path, intervals)
+            | _interval_columns(path, intervals)
             | {"umbra_minutes": np.array([own.umbra_s / 60 for own in found])}
         )
         longest = {"longest_eclipse_minutes": table["minutes"].max(initial=0)}
@@ -142,7 +142,7 @@ class Visibility(Stage[Any]):
         order = np.argsort(intervals[:, 0], kind="stable")
         table = Table(
             {"station": np.repeat(np.array(self._names, str), list(map(len, each)) or 0)[order]}
-            | _timed(path, intervals[order])
+            | _interval_columns(path, intervals[order])
             | {"max_elevation_deg": np.degrees(np.concatenate([[], *highest]))[order]}
         )
         first, last = path.legs[0].seconds[0], path.legs[-1].seconds[-1]
@@ -160,9 +160,9 @@ class Visibility(Stage[Any]):
 
         intervals = conjunctions(path, self.min_sun_angle.value)
         least = {"least_angle_deg": -np.degrees(maxima(path, negated, intervals))}
-        return Table(_timed(path, intervals) | least), {
-            "least_sun_angle_deg": -np.degrees(greatest(path, negated)),
-            "greatest_sun_angle_deg": np.degrees(greatest(path, sun_angle)),
+        return Table(_interval_columns(path, intervals) | least), {
+            "least_sun_angle_deg": -np.degrees(global_maximum(path, negated)),
+            "greatest_sun_angle_deg": np.degrees(global_maximum(path, sun_angle)),
         }
 
     def _figures(self, path: Trajectory, tables: dict[str, Table]) -> Iterator[Figure]:
@@ -174,7 +174,7 @@ class Visibility(Stage[Any]):
             yield figures.sun_angles(path, self.min_sun_angle.value)
 
 
-def _timed(path: Trajectory, intervals: Array) -> dict[str, Array]:
+def _interval_columns(path: Trajectory, intervals: Array) -> dict[str, Array]:
     """The columns that place some intervals: dates if there is a calendar, days, and minutes."""
     start, end = intervals.T
     dates = {"start_date": dates_of(path.model, start), "end_date": dates_of(path.model, end)}

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Literal, Self
 
 import numpy as np
@@ -25,23 +26,41 @@ from tubeway import (
     propagate,
 )
 from tubeway_plugins.models.checks import check_conservative
-from tubeway_plugins.orbits.quasi.results import METRICS, measured, spelled, views
+from tubeway_plugins.orbits.quasi.results import (
+    METRICS,
+    format_length,
+    projections,
+    trajectory_metrics,
+)
+from tubeway_plugins.orbits.quasi.torus import SETTINGS as TORUS
 from tubeway_plugins.orbits.quasi.torus import (
-    POINTS,
-    SECTIONS,
     Torus,
-    along,
     angles,
-    grown,
+    continue_family,
+    correct_trajectory,
     node_times,
 )
 from tubeway_plugins.phase_space.modes import linear_modes
 from tubeway_plugins.phase_space.series.lindstedt import Series, lindstedt
 from tubeway_plugins.phase_space.series.neck import Neck
 
-TOLERANCE = 1e-4  # of γ, after π units of time: the book's test of convergence, in any system
-RADII = np.geomspace(1e-4, 1.2, 160)
-LINEAR = 0.02  # of γ: an amplitude at which the linear motion is near enough for Newton's method
+RADII = np.geomspace(1e-4, 1.2, 160)  # the amplitudes at which convergence is tested, 6% apart
+
+
+@dataclass(frozen=True)
+class LissajousSettings:
+    """The tuning of the Lindstedt–Poincaré first guess. Lengths are fractions of γ."""
+
+    convergence_tolerance: float = 1e-4
+    """The series converges in practice where it stays this close to the true flow for π units of
+    time. It is the test of Koon, Lo, Marsden and Ross, scaled to any system."""
+    linear_amplitude: float = 0.02
+    """An amplitude at which the linear motion is close enough for Newton's method."""
+    max_steps: int = 1000
+    """The integrator's steps in that test, so that an arc from a divergent series fails quickly."""
+
+
+SETTINGS = LissajousSettings()
 
 
 class Lissajous(Stage[Trajectory]):
@@ -94,10 +113,10 @@ class Lissajous(Stage[Trajectory]):
         gamma = Neck(context.system, self.point).gamma
         for key, amplitude in ("ay", self.ay), ("az", self.az):
             if amplitude and not 1e-7 * gamma <= amplitude.of(context.model) <= 1.5 * gamma:
-                low, high = (spelled(share * gamma, context.system) for share in (1e-7, 1.5))
+                low, high = (format_length(share * gamma, context.system) for share in (1e-7, 1.5))
                 raise InputError(f"About {self.point} it must be from {low} to {high}.", key)
             if amplitude and amplitude.of(model) <= offsets[key]:
-                offset = spelled(offsets[key], context.system)
+                offset = format_length(offsets[key], context.system)
                 raise InputError(
                     f"This model moves {self.point} itself by {offset}. Give more.", key
                 )
@@ -106,16 +125,18 @@ class Lissajous(Stage[Trajectory]):
         model, neck = context.model, Neck(context.system, self.point)
         if not model.is_cr3bp:
             path, rates = self._on_torus(context, self._linear_torus(model, neck.gamma))
-            return Result(path, measured(path, rates), figures=lambda: views(path, self.point))
+            return Result(
+                path, trajectory_metrics(path, rates), figures=lambda: projections(path, self.point)
+            )
         with context.progress("Lindstedt–Poincaré series", self.order) as advance:
             series = lindstedt(neck, self.order, bool(self.halo), advance)
         solve = self._halo if self.halo else self._lissajous
         trajectory, frequencies, amplitudes, reach = solve(context, series)
-        tables = _coefficients(series) | {"convergence": _domain(model, series)}
-        metrics = measured(trajectory, frequencies) | {"reach": reach}
+        tables = _coefficients(series) | {"convergence": _convergence_domain(model, series)}
+        metrics = trajectory_metrics(trajectory, frequencies) | {"reach": reach}
 
         def figures() -> Iterator[Figure]:
-            yield from views(trajectory, self.point)
+            yield from projections(trajectory, self.point)
             yield _domain_figure(model, series, self.order, amplitudes)
 
         return Result(trajectory, metrics, tables, figures)
@@ -123,13 +144,19 @@ class Lissajous(Stage[Trajectory]):
     def _lissajous(
         self, context: Context, series: Series
     ) -> tuple[Trajectory, Array, Array, float]:
+        """Seed a torus from the series, within its domain of convergence, and continue it.
+
+        Returns the trajectory, its frequencies, the amplitudes (α, β) and the metric `reach`.
+        """
         model, neck, wanted = context.model, series.neck, self._amplitudes(context.model)
         linear = wanted / neck.gamma / [series.harmonics[1, 0, 1].sum(), 1]
-        reach = _reach(model, series, lambda r: r * linear / norm(linear)) / norm(linear)
+        reach = _convergence_radius(model, series, lambda r: r * linear / norm(linear)) / norm(
+            linear
+        )
         alpha, beta = min(1.0, reach) * linear
         omega, nu = series.rates(alpha, beta)
-        t = 2 * np.pi / nu * np.arange(SECTIONS)[:, None] / SECTIONS
-        curves = series.states(alpha, beta, angles(POINTS[0]) + omega * t, nu * t)
+        t = 2 * np.pi / nu * np.arange(TORUS.segments)[:, None] / TORUS.segments
+        curves = series.states(alpha, beta, angles(TORUS.curve_points[0]) + omega * t, nu * t)
         seed = Torus(model, curves, 2 * np.pi / nu, 2 * np.pi * (omega / nu - 1))
         return *self._on_torus(context, seed), linear, float(reach)
 
@@ -143,11 +170,13 @@ class Lissajous(Stage[Trajectory]):
             model.libration_point(self.point),
             linear_modes(model, self.point),
         )
-        swings = self._amplitudes(model) - np.abs(point[1:3])
-        ay, az = swings * min(1.0, LINEAR * gamma / swings.max())
+        amplitudes = self._amplitudes(model) - np.abs(point[1:3])
+        ay, az = amplitudes * min(1.0, SETTINGS.linear_amplitude * gamma / amplitudes.max())
         period = 2 * np.pi / vertical.frequency
-        t = period * np.arange(SECTIONS)[:, None] / SECTIONS
-        around = planar.at(t + angles(POINTS[0]) / planar.frequency) / abs(planar.vector[1])
+        t = period * np.arange(TORUS.segments)[:, None] / TORUS.segments
+        around = planar.at(t + angles(TORUS.curve_points[0]) / planar.frequency) / abs(
+            planar.vector[1]
+        )
         curves = point - ay * around + az * vertical.at(t)
         return Torus(model, curves, period, planar.frequency * period - 2 * np.pi)
 
@@ -160,15 +189,17 @@ class Lissajous(Stage[Trajectory]):
         def size(torus: Torus) -> Array:
             return np.abs(torus.surface()[..., 1:3]).max(axis=(0, 1))
 
-        def gauge(curve: Array) -> tuple[Array, Array]:
+        def constraints(curve: Array) -> tuple[Array, Array]:
             return _first_harmonics(curve - point * [0, 0, 1, 0, 0, 0])
 
-        def shortfall(torus: Torus) -> Array:
+        def growth_needed(torus: Torus) -> Array:
             return (wanted - offsets) / (size(torus) - offsets)
 
-        torus, done = grown(context, seed, gauge, gauge(seed.curves[0])[0], shortfall)
+        torus, done = continue_family(
+            context, seed, constraints, constraints(seed.curves[0])[0], growth_needed
+        )
         if not done:
-            ay, az = (spelled(length, context.system) for length in size(torus))
+            ay, az = (format_length(length, context.system) for length in size(torus))
             raise SolverError(
                 f"On the way to this Lissajous orbit, the last that was found has ay = {ay} and "
                 f"az = {az}. Wide, flat ones give way to halo and quasi-halo orbits: lower ay."
@@ -177,19 +208,23 @@ class Lissajous(Stage[Trajectory]):
         start = self.phases[1].value / nu
         t = start + node_times(torus.period, self.revolutions)
         states = torus.states(self.phases[0].value - omega * start, t)
-        return along(model, t, states), np.array([omega, nu])
+        return correct_trajectory(model, t, states), np.array([omega, nu])
 
     def _halo(self, context: Context, series: Series) -> tuple[Trajectory, Array, Array, float]:
+        """Solve the halo series for `az`, and correct it. Returns the same as `_lissajous`."""
         model, wanted = context.model, self.az.of(context.model)
 
         def heights(beta: float) -> Array:
             return series.states(series.halo_alpha(beta), beta, angles(2), 0.0)[:, 2]
 
-        edge = _reach(model, series, lambda beta: np.array([series.halo_alpha(beta), beta]))
-        if not wanted < (most := np.abs(heights(edge)).max() if edge else 0.0):
+        edge = _convergence_radius(
+            model, series, lambda beta: np.array([series.halo_alpha(beta), beta])
+        )
+        if not wanted < (max_az := np.abs(heights(edge)).max() if edge else 0.0):
             raise SolverError(
                 f"The halo series of order {self.order} converges only to az = "
-                f"{spelled(most, context.system)}. Raise the order, or use the stage 'halo'."
+                f"{format_length(max_az, context.system)}. "
+                "Raise the order, or use the stage 'halo'."
             )
         beta = brentq(lambda beta: np.abs(heights(beta)).max() - wanted, 0.0, edge)
         beta *= np.sign(heights(beta).sum()) * (1 if self.halo == "north" else -1)
@@ -197,38 +232,47 @@ class Lissajous(Stage[Trajectory]):
         omega = series.rates(alpha, beta)[0]
         t = node_times(2 * np.pi / omega, self.revolutions)
         states = series.states(alpha, beta, self.phases[0].value + omega * t, 0.0)
-        return along(model, t, states), np.full(2, omega), np.abs([alpha, beta]), most / wanted
+        return (
+            correct_trajectory(model, t, states),
+            np.full(2, omega),
+            np.abs([alpha, beta]),
+            max_az / wanted,
+        )
 
 
 def _first_harmonics(curve: Array) -> tuple[Array, Array]:
-    """What stands for α and β on the curve θ₂ = 0: the first harmonic of y, and the mean of z."""
+    """Proxies for α and β on the curve θ₂ = 0, with gradients: y's first harmonic and z's mean."""
     weights = np.zeros((2, *curve.shape))
     weights[0, :, 1], weights[1, :, 2] = 2 * np.sin(angles(len(curve))), 1.0
     return np.tensordot(weights, curve) / len(curve), weights / len(curve)
 
 
-def _reach(model: Model, series: Series, amplitudes: Callable[[float], Array]) -> float:
-    """How far along a path of amplitudes the series keeps to the true flow, by bisection."""
+def _convergence_radius(
+    model: Model, series: Series, amplitudes: Callable[[float], Array]
+) -> float:
+    """The series' radius of practical convergence along a path of amplitudes, by bisection."""
 
     def converges(radius: float) -> bool:
         alpha, beta = amplitudes(radius)
-        turned = np.multiply.outer(series.rates(alpha, beta), [[0.0], [np.pi]])
-        start, end = series.states(alpha, beta, *(turned + [[[0, 2, 4]], [[0, 1, 2]]]))
-        miss = propagate(model, start, 0.0, np.pi, max_steps=1000).states - end
-        return bool(norm(miss[:, :3]).max() < TOLERANCE * series.neck.gamma)
+        phases = np.multiply.outer(series.rates(alpha, beta), [[0.0], [np.pi]])
+        start, end = series.states(alpha, beta, *(phases + [[[0, 2, 4]], [[0, 1, 2]]]))
+        miss = propagate(model, start, 0.0, np.pi, max_steps=SETTINGS.max_steps).states - end
+        return bool(norm(miss[:, :3]).max() < SETTINGS.convergence_tolerance * series.neck.gamma)
 
     good = bisect_left(RADII, True, key=lambda radius: not converges(radius))
     return float(RADII[good - 1]) if good else 0.0 if series.halo else float(RADII[0])
 
 
-def _domain(model: Model, series: Series) -> Table:
+def _convergence_domain(model: Model, series: Series) -> Table:
     if series.halo:
-        edge = _reach(model, series, lambda beta: np.array([series.halo_alpha(beta), beta]))
+        edge = _convergence_radius(
+            model, series, lambda beta: np.array([series.halo_alpha(beta), beta])
+        )
         rows = [(series.halo_alpha(beta), beta) for beta in np.linspace(0, edge, 20 * (edge > 0))]
     else:
-        slopes = np.linspace(0, np.pi / 2, 19)
-        rays = np.column_stack([np.cos(slopes) / 3, np.sin(slopes)])
-        rows = [ray * _reach(model, series, ray.__mul__) for ray in rays]
+        directions = np.linspace(0, np.pi / 2, 19)
+        rays = np.column_stack([np.cos(directions) / 3, np.sin(directions)])
+        rows = [ray * _convergence_radius(model, series, ray.__mul__) for ray in rays]
     return Table(dict(zip(("alpha", "beta"), np.reshape(rows, (-1, 2)).T, strict=True)))
 
 
@@ -250,6 +294,6 @@ def _domain_figure(model: Model, series: Series, order: int, amplitudes: Array) 
     figure = Figure("The series' domain of practical convergence", "α (in γ)", "β (in γ)")
     for lower in [order, *(n for n in (15, 5) if n < order)]:
         own = lindstedt(series.neck, lower, series.halo, lambda: None) if lower < order else series
-        edge = _domain(model, own)
+        edge = _convergence_domain(model, own)
         figure.line(np.column_stack([edge["alpha"], edge["beta"]]), f"order {lower}")
     return figure.points(amplitudes[None], "this orbit", size=9)

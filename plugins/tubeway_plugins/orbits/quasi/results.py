@@ -17,26 +17,26 @@ METRICS = {
 }
 
 
-def spelled(length: float, system: System) -> str:
-    """A nondimensional length as a scenario would state it."""
+def format_length(length: float, system: System) -> str:
+    """A nondimensional length as text, in km if the system has units, for a message."""
     return f"{float(f'{length * system.length_km:.4g}'):.10g}{' km' * system.dimensional}"
 
 
-def measured(trajectory: Trajectory, frequencies: Array) -> dict[str, Any]:
+def trajectory_metrics(trajectory: Trajectory, frequencies: Array) -> dict[str, Any]:
     """The `METRICS` of a trajectory."""
     system, (leg,) = trajectory.system, trajectory.legs
     assert system
     x, y, z = leg.interpolate(np.linspace(leg.t[0], leg.t[-1], 4 * len(leg.t)))[:, :3].T
     lengths = np.array([np.ptp(x) / 2, np.abs(y).max(), np.abs(z).max()]) * system.length_km
     jacobi = float(leg.model.jacobi_constant(leg.states[0]))
-    figures = [*lengths, jacobi, system.energy_of(jacobi), list(frequencies)]
-    return dict(zip(METRICS, figures, strict=True))
+    values = [*lengths, jacobi, system.energy_of(jacobi), list(frequencies)]
+    return dict(zip(METRICS, values, strict=True))
 
 
-def views(
+def projections(
     trajectory: Trajectory, point: str | None, orbit: Orbit | None = None
 ) -> Iterator[Figure]:
-    """The trajectory in space and in the three planes, with the orbit that it winds about."""
+    """Plot the trajectory in space and in the three planes, with any base periodic orbit."""
     for plane in (None, "xy", "xz", "yz"):
         title = f"Seen in the {plane} plane" if plane else "In the rotating frame"
         scene = Scene(title, trajectory.model, plane=plane).bodies().libration_points()

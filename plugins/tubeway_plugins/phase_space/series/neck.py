@@ -16,7 +16,7 @@ from tubeway import Array, System
 
 @dataclass(frozen=True)
 class Neck:
-    """L1 or L2 of a system."""
+    """The equilibrium region about L1 or L2, with the constants of its linearised motion."""
 
     system: System
     point: str
@@ -43,7 +43,7 @@ class Neck:
         return np.array([1 - mu, mu]) / gamma**3, (np.array([-mu, 1 - mu]) - self.state[0]) / gamma
 
     def c(self, n: int) -> float:
-        """The coefficient of ρⁿ Pₙ(x/ρ) in the potential."""
+        """The coefficient cₙ of ρⁿ Pₙ(x/ρ) in the Legendre expansion of the potential."""
         mass, x = self.bodies
         return float(np.sum(mass / (np.abs(x) * x**n)))
 
@@ -70,16 +70,18 @@ class Neck:
             position = np.array([2 * rate, rate * rate - 2 * c2 - 1, 0])
             return np.concatenate([position, rate * position])
 
-        def area(q: Array, p: Array) -> float:
+        def symplectic_form(q: Array, p: Array) -> float:
             return q[:3] @ p[3:] - q[3:] @ p[:3] - 2 * (q[0] * p[1] - q[1] * p[0])
 
-        turning, axes = mode(1j * planar), np.eye(6)
+        center, axes = mode(1j * planar), np.eye(6)
         pairs = [
             (mode(saddle), mode(-saddle)),
-            (turning.real, turning.imag),
+            (center.real, center.imag),
             (axes[2], vertical * axes[5]),
         ]
-        q, p = np.stack([np.array(pair) / np.sqrt(area(*pair)) for pair in pairs], axis=-1)
+        q, p = np.stack(
+            [np.array(pair) / np.sqrt(symplectic_form(*pair)) for pair in pairs], axis=-1
+        )
         return np.hstack([q, p])
 
     def states(self, linear: Array) -> Array:

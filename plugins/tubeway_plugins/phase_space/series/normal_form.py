@@ -1,4 +1,4 @@
-"""The Lie-series normal form that parts the saddle from the two centres.
+"""The Lie-series normal form that decouples the saddle from the two centres.
 
 Jorba and Masdemont's reduction, as in Koon, Lo, Marsden and Ross, "Dynamical Systems, the
 Three-Body Problem and Space Mission Design", §9.6 and §9.7. All of it is in real variables: the
@@ -43,8 +43,8 @@ def normal_form(neck: Neck, order: int, advance: Callable[[], None]) -> tuple[Ar
     """
     algebra, size = Algebra(order), span(6, order - 1).stop
     identity = np.eye(len(algebra.powers), 6, -1)
-    carried = np.column_stack([expansion(neck, algebra), identity])
-    hamiltonian, generators = carried[:, 0], {}
+    transformed = np.column_stack([expansion(neck, algebra), identity])
+    hamiltonian, generators = transformed[:, 0], {}
     mixed = np.not_equal(*exponents(6, order)[:, [0, 3]].T)
 
     for n in range(3, order + 1):
@@ -54,7 +54,7 @@ def normal_form(neck: Neck, order: int, advance: Callable[[], None]) -> tuple[Ar
         operator = (first + second + third)[unwanted][:, unwanted]
         generators[n] = np.zeros_like(terms)
         generators[n][unwanted] = spsolve(operator.tocsc(), terms[unwanted])
-        algebra.transform(carried, generators[n], n)
+        algebra.transform(transformed, generators[n], n)
         terms[unwanted] = 0.0
         advance()
 
@@ -62,4 +62,4 @@ def normal_form(neck: Neck, order: int, advance: Callable[[], None]) -> tuple[Ar
     for n in range(order, 2, -1):
         algebra.transform(inverse, -generators[n], n)
         advance()
-    return hamiltonian.copy(), carried[:size, 1:].copy(), inverse
+    return hamiltonian.copy(), transformed[:size, 1:].copy(), inverse

@@ -16,7 +16,7 @@ WORKSPACE = 400_000  # values of monomials held at once, few enough to stay in t
 
 
 def span(variables: int, degree: int) -> slice:
-    """Where the monomials of one degree lie."""
+    """The slice of a coefficient array that holds the monomials of one degree."""
     return slice(comb(degree + variables - 1, variables), comb(degree + variables, variables))
 
 
@@ -26,8 +26,11 @@ def degree_of(variables: int, polynomial: Array) -> int:
 
 
 @cache
-def _recipe(variables: int, degree: int) -> list[tuple[int, slice, slice]]:
-    """Each run of monomials is one variable times a run of the degree before."""
+def _monomial_recurrence(variables: int, degree: int) -> list[tuple[int, slice, slice]]:
+    """Steps (variable, source, target) that build every monomial up to a degree.
+
+    The monomials in `target` are that variable times those in `source`, of the degree before.
+    """
     steps, filled = [], 1
     for n in range(1, degree + 1):
         end = span(variables, n - 1).stop
@@ -42,7 +45,7 @@ def _recipe(variables: int, degree: int) -> list[tuple[int, slice, slice]]:
 def exponents(variables: int, degree: int) -> Array:
     """The exponents of every monomial up to a degree, one in each row."""
     powers = np.zeros((span(variables, degree).stop, variables), int)
-    for variable, source, target in _recipe(variables, degree):
+    for variable, source, target in _monomial_recurrence(variables, degree):
         powers[target] = powers[source]
         powers[target, variable] += 1
     return powers
@@ -53,7 +56,7 @@ def monomials(points: Array, degree: int) -> Array:
     coordinates = np.ascontiguousarray(points.T)
     values = np.empty((span(len(coordinates), degree).stop, len(points)))
     values[0] = 1.0
-    for variable, source, target in _recipe(len(coordinates), degree):
+    for variable, source, target in _monomial_recurrence(len(coordinates), degree):
         np.multiply(values[source], coordinates[variable], out=values[target])
     return values
 
@@ -101,13 +104,13 @@ class Algebra:
         self.digits = np.array([0, *(order + 1) ** np.arange(5)])
         self.keys = self.powers @ self.digits
         top = self.keys[span(6, order)]
-        self.places = np.zeros(top.max() + 1, np.int32)
-        self.places[top] = np.arange(len(top))
+        self.indices = np.zeros(top.max() + 1, np.int32)
+        self.indices[top] = np.arange(len(top))
 
     def product(self, f: Array, m: int, g: Array, n: int) -> Array:
         """The product of homogeneous polynomials of degrees `m` and `n`."""
-        places = self.places[np.add.outer(self.keys[span(6, m)], self.keys[span(6, n)])]
-        return np.bincount(places.ravel(), np.outer(f, g).ravel())
+        indices = self.indices[np.add.outer(self.keys[span(6, m)], self.keys[span(6, n)])]
+        return np.bincount(indices.ravel(), np.outer(f, g).ravel())
 
     def brackets(self, m: int, g: Array, n: int) -> list["scipy.sparse.csc_array"]:
         """Three matrices whose sum maps f of degree `m` to {f, g}, for g of degree `n`."""
@@ -119,7 +122,7 @@ class Algebra:
         for q, p in [(0, 3), (1, 4), (2, 5)]:
             weights = a[:, [q, p]] @ (b[:, [p, q]].T * g[present] * [[1], [-1]])
             # A key with a negative digit has no weight, so it may point anywhere in range.
-            rows = self.places.take(keys - self.digits[q] - self.digits[p], mode="clip")
+            rows = self.indices.take(keys - self.digits[q] - self.digits[p], mode="clip")
             np.minimum(rows, shape[0] - 1, out=rows)
             parts.append(scipy.sparse.csc_array((weights.ravel(), rows.ravel(), columns), shape))
         return parts

@@ -26,6 +26,27 @@ from tubeway_plugins.phase_space.series.polynomials import (
 CENTERS = [1, 2, 4, 5]
 
 
+@dataclass(frozen=True)
+class ReductionSettings:
+    """The tuning of the computations on a centre manifold."""
+
+    flow_tolerance: float = 1e-12
+    """The integrator's tolerance for the reduced flow, small so that it measures the series."""
+    max_iterations: int = 30
+    """Newton iterations along a ray to an energy. Steps are clipped, so the first few are slow."""
+    step_tolerance: float = 1e-13
+    """The relative step at which they stop, a little above rounding."""
+    energy_tolerance: float = 1e-10
+    """The relative error in energy above which a ray counts as never reaching it."""
+    accuracy_samples: int = 24
+    """The directions in which the error is measured at each amplitude."""
+    max_error: float = 0.03
+    """The error, in γ, at which the table of accuracy ends. It is past any that a stage accepts."""
+
+
+SETTINGS = ReductionSettings()
+
+
 @dataclass(frozen=True, eq=False)
 class CenterManifold(Value):
     """A normal form in (q₁, q₂, q₃, p₁, p₂, p₃), whose saddle enters only as the product q₁p₁.
@@ -101,26 +122,31 @@ class CenterManifold(Value):
 
     def flow(self, points: Array, time: float) -> Array:
         """Where the reduced flow takes some points."""
-        return integrate(self.field, points, np.array([time]), 1e-12)[0]
+        return integrate(self.field, points, np.array([time]), SETTINGS.flow_tolerance)[0]
 
     def at_energy(self, jacobi: ArrayLike, directions: Array, origins: ArrayLike = 0.0) -> Array:
-        """Where rays first reach an energy: NaN if they start above it or never get there."""
+        """The first point at a Jacobi constant along each ray, by a safeguarded Newton method.
+
+        It is NaN for a ray that starts above that energy or never reaches it.
+        """
         height = self.neck.height(jacobi)
         distance = np.full(len(directions), np.sqrt(2 * height / self.neck.rates[2]))
         with np.errstate(all="ignore"):
-            for _ in range(30):
+            for _ in range(SETTINGS.max_iterations):
                 points = origins + distance[:, None] * directions
                 miss = evaluate(self.reduced, points) - height
                 rates = self.field(points)
-                slope = np.vecdot(rates[:, [2, 3, 0, 1]] * [-1, -1, 1, 1], directions)
-                step = np.clip(miss / np.abs(slope), -distance / 4, distance / 2)
-                if not (np.abs(step) > 1e-13 * distance).any():
+                derivative = np.vecdot(rates[:, [2, 3, 0, 1]] * [-1, -1, 1, 1], directions)
+                step = np.clip(miss / np.abs(derivative), -distance / 4, distance / 2)
+                if not (np.abs(step) > SETTINGS.step_tolerance * distance).any():
                     break
                 distance -= step
-        return np.where((np.abs(miss) < 1e-10 * height)[:, None], points, np.nan)
+        return np.where(
+            (np.abs(miss) < SETTINGS.energy_tolerance * height)[:, None], points, np.nan
+        )
 
     def errors(self, points: Array) -> Array:
-        """How far the true flow and the reduced one part in a unit of time, in units of γ."""
+        """The distance between the true and the reduced flow after unit time, in units of γ."""
         flown = propagate(self.model, self.to_states(points), 0.0, 1.0, max_steps=10_000).states
         return norm((flown - self.to_states(self.flow(points, 1.0)))[:, :3]) / self.neck.gamma
 
@@ -131,7 +157,7 @@ class CenterManifold(Value):
         The amplitude is the radius of a sphere in (q₂, q₃, p₂, p₃), over which the Jacobi constant
         is the mean. The distance and the error are the largest, in units of γ.
         """
-        rows, places = [], spread(24)
+        rows, places = [], spread(SETTINGS.accuracy_samples)
         for amplitude in np.r_[1, 2, 5, 10:60:10, 60:170:5] / 100:
             try:
                 states, error = self.to_states(amplitude * places), self.errors(amplitude * places)
@@ -139,7 +165,7 @@ class CenterManifold(Value):
                 break
             distance = norm((states - self.neck.state)[:, :3]).max() / self.neck.gamma
             rows.append((amplitude, self.system.jacobi(states).mean(), distance, error.max()))
-            if not error.max() < 0.03:
+            if not error.max() < SETTINGS.max_error:
                 break
         return np.array(rows)
 
@@ -153,7 +179,7 @@ def restricted(polynomial: Array, q1: int = 0) -> Array:
 def integrate(
     field: Callable[[Array], Array], points: Array, times: Array, tolerance: float
 ) -> Array:
-    """The points at each of some times, under a field that is no model of forces."""
+    """Integrate a polynomial vector field with SciPy's DOP853, and give the points at `times`."""
     with np.errstate(all="ignore"):
         flown = scipy.integrate.solve_ivp(
             lambda _, flat: field(flat.reshape(points.shape)).ravel(),
@@ -170,19 +196,23 @@ def integrate(
 
 
 def hopf(angles: Array) -> Array:
-    """Unit vectors in (q₂, q₃, p₂, p₃), from rows of a tilt out of the plane and two phases."""
+    """Unit vectors in (q₂, q₃, p₂, p₃), from rows of Hopf coordinates: a tilt and two phases."""
     tilt, planar, vertical = angles.T
-    turns = np.array([np.cos(tilt) * np.exp(1j * planar), np.sin(tilt) * np.exp(1j * vertical)])
-    return np.vstack([turns.imag, turns.real]).T
+    phasors = np.array([np.cos(tilt) * np.exp(1j * planar), np.sin(tilt) * np.exp(1j * vertical)])
+    return np.vstack([phasors.imag, phasors.real]).T
 
 
 def spread_angles(count: int) -> Array:
-    """Hopf's angles in a Kronecker sequence, of which any first so many cover the sphere evenly."""
+    """Hopf coordinates from a Kronecker sequence. Any prefix covers the three-sphere evenly."""
     root = 1.2207440846057596  # of x⁴ = x + 1
-    share, planar, vertical = (0.5 + np.outer(root ** -np.arange(1, 4), np.arange(count))) % 1
-    return np.column_stack([np.arcsin(np.sqrt(share)), 2 * np.pi * planar, 2 * np.pi * vertical])
+    height_squared, planar, vertical = (
+        0.5 + np.outer(root ** -np.arange(1, 4), np.arange(count))
+    ) % 1
+    return np.column_stack(
+        [np.arcsin(np.sqrt(height_squared)), 2 * np.pi * planar, 2 * np.pi * vertical]
+    )
 
 
 def spread(count: int) -> Array:
-    """Unit vectors that cover the sphere evenly."""
+    """A low-discrepancy sequence of unit vectors on the three-sphere."""
     return hopf(spread_angles(count))
