@@ -1,1 +1,1 @@
-"""File formats."""
+"""File formats: JSON, CSV, CCSDS OEM, SPICE's SPK, STK's ephemeris and Horizons tables."""

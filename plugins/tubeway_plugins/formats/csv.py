@@ -9,12 +9,19 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from tubeway import DAY_S, Array, Epoch, InputError, Table, Tube, Value
-from tubeway_plugins.formats.cells import guarded, parsed, read_columns
-from tubeway_plugins.formats.dated import Dated
-from tubeway_plugins.formats.frames import Framed, legs_of, seen_in
-from tubeway_plugins.formats.own import is_own, table_of
-from tubeway_plugins.formats.segments import Segment, at, check_frame, checked, fault, one_object
-from tubeway_plugins.formats.stated import SCALES, Stated
+from tubeway_plugins.formats.csv_cells import escape_formula, parse_column, read_columns
+from tubeway_plugins.formats.csv_metadata import SCALES, CsvMetadata
+from tubeway_plugins.formats.custom_values import is_custom, table_of
+from tubeway_plugins.formats.dated import EphemerisFormat
+from tubeway_plugins.formats.frames import FramedFormat, in_frame, legs_of
+from tubeway_plugins.formats.segments import (
+    Segment,
+    check_frame,
+    errors_at,
+    file_error,
+    normalize_segment,
+    select_object,
+)
 from tubeway_plugins.results import COMPONENTS, COMPONENTS_KM
 from tubeway_plugins.spice.origins import is_ephemeris
 
@@ -22,7 +29,7 @@ EPOCH = re.compile(rf"(?i)epoch(?:_({SCALES}))?")
 BLOCK_ROWS = 50_000  # that are turned into text at a time
 
 
-class Csv(Dated):
+class Csv(EphemerisFormat):
     """A header row, then a row for each sample of a path or each row of a table.
 
     A table's notes, such as its μ, become columns.
@@ -34,13 +41,13 @@ class Csv(Dated):
     extensions = (".csv", ".tsv")
 
     def write(self, value: Value, path: Path) -> None:
-        value = table_of(value) if is_own(value) else value
+        value = table_of(value) if is_custom(value) else value
         if isinstance(value, Table):
             refuse_frames(self)
-        columns = _flattened(value) if isinstance(value, Table) else self._samples(value)
+        columns = _flatten_table(value) if isinstance(value, Table) else self._samples(value)
         with path.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file, delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
-            writer.writerow(map(guarded, columns))
+            writer.writerow(map(escape_formula, columns))
             for start in range(0, len(next(iter(columns.values()), ())), BLOCK_ROWS):
                 block = [_cells(column[start : start + BLOCK_ROWS]) for column in columns.values()]
                 writer.writerows(zip(*block, strict=True))
@@ -51,37 +58,37 @@ class Csv(Dated):
         named = {re.sub(r"\W+", "_", name.lower()).strip("_"): c for name, c in columns.items()}
         dated = "t_tdb_s" in named or any(map(EPOCH.fullmatch, named))
         if lines and dated and named.keys() >= set(COMPONENTS_KM):
-            stated = Stated(path, self.text(path), named, lines)
-            if stated.has("frame") and stated.has("center"):
+            metadata = CsvMetadata(path, self.text(path), named, lines)
+            if metadata.has("frame") and metadata.has("center"):
                 _require_numbers(named, path, lines)
-                return self.trajectory(self._segments(stated), path)
+                return self.trajectory(self._segments(metadata), path)
         return Table(columns)
 
-    def _segments(self, stated: Stated) -> list[Segment]:
+    def _segments(self, metadata: CsvMetadata) -> list[Segment]:
         """A segment for each run of the object's rows with one leg, frame and centre."""
-        path, columns, lines, kernels = stated.path, stated.columns, stated.lines, self.spice
-        stated.require_km()
+        path, columns, lines, kernels = metadata.path, metadata.columns, metadata.lines, self.spice
+        metadata.require_km()
         chosen = np.arange(len(lines))
-        if (names := stated.objects()) is not None:
-            chosen = chosen[one_object(names.tolist(), self.target, path, lines.tolist())]
+        if (names := metadata.objects()) is not None:
+            chosen = chosen[select_object(names.tolist(), self.target, path, lines.tolist())]
         elif self.target:
             raise InputError(f"'{path}' names no objects. Leave it out.", "target")
-        seconds, states = _seconds(stated), np.column_stack([columns[k] for k in COMPONENTS_KM])
-        centers, frames = stated.centers(kernels), stated.frames(kernels)
+        seconds, states = _seconds(metadata), np.column_stack([columns[k] for k in COMPONENTS_KM])
+        centers, frames = metadata.centers(kernels), metadata.frames(kernels)
         legs = [np.char.lower(columns[k].astype(str)) for k in ("leg", "segment") if k in columns]
         labels = np.column_stack([centers, frames, *legs])[chosen]
         segments = []
         for rows in np.split(chosen, 1 + np.flatnonzero((labels[1:] != labels[:-1]).any(axis=1))):
             part = Segment(centers[rows[0]], seconds[rows], states[rows], str(frames[rows[0]]))
-            with at(path, lines[rows[0]]):
+            with errors_at(path, lines[rows[0]]):
                 check_frame(part.frame, part.center, 0.0, kernels)
-            segments.append(checked(part, path, lines[rows], kernels))
+            segments.append(normalize_segment(part, path, lines[rows], kernels))
         return segments
 
     def _samples(self, value: Value) -> dict[str, Array]:
-        legs = self.spanned(legs_of(value, "CSV"))
-        seen = seen_in(legs, self.frame, self.center)
-        if len({part.rotating for part in seen}) > 1:
+        legs = self.clip_to_span(legs_of(value, "CSV"))
+        framed = in_frame(legs, self.frame, self.center)
+        if len({part.rotating for part in framed}) > 1:
             raise InputError("The legs are in different kinds of frame. Choose one with --frame.")
         counts, model = [len(leg.t) for leg in legs], legs[0].model
         seconds = np.concatenate([leg.seconds for leg in legs])
@@ -93,20 +100,20 @@ class Csv(Dated):
         columns["t_tdb_s" if is_ephemeris(model) else "t"] = np.concatenate([leg.t for leg in legs])
         if dimensional:
             columns["days"] = (seconds - (0 if isinstance(value, Tube) else seconds[0])) / DAY_S
-        names = COMPONENTS_KM if dimensional and not seen[0].rotating else COMPONENTS
-        columns |= dict(zip(names, np.vstack([part.states for part in seen]).T, strict=True))
+        names = COMPONENTS_KM if dimensional and not framed[0].rotating else COMPONENTS
+        columns |= dict(zip(names, np.vstack([part.states for part in framed]).T, strict=True))
         if any(leg.thrust is not None for leg in legs):
-            pushes = [np.zeros((len(g.t), 3)) if g.thrust is None else g.thrust for g in legs]
-            columns["thrust_m_s2"] = np.linalg.norm(np.vstack(pushes), axis=1)
+            thrusts = [np.zeros((len(g.t), 3)) if g.thrust is None else g.thrust for g in legs]
+            columns["thrust_m_s2"] = np.linalg.norm(np.vstack(thrusts), axis=1)
         if all(leg.mass_kg is not None for leg in legs):
             columns["mass_kg"] = np.concatenate([np.asarray(leg.mass_kg) for leg in legs])
-        columns["frame"] = np.repeat([part.frame for part in seen], counts)
-        columns["center"] = np.repeat([part.center for part in seen], counts)
+        columns["frame"] = np.repeat([part.frame for part in framed], counts)
+        columns["center"] = np.repeat([part.center for part in framed], counts)
         return columns | ({"object": np.full(sum(counts), self.target)} if self.target else {})
 
 
-def refuse_frames(options: Framed) -> None:
-    """A table is written as it is."""
+def refuse_frames(options: FramedFormat) -> None:
+    """Raise `InputError` if a frame, a centre or a span is given, since a table has none."""
     if options.frame or options.center:
         raise InputError("A table has no frame to convert. Leave out --frame and --center.")
     for key in sorted(options.model_fields_set - {"frame", "center"}):
@@ -119,24 +126,24 @@ def _require_numbers(columns: dict[str, Array], path: Path, lines: list[int]) ->
         if columns[name].dtype.kind != "U":
             continue
         for cell, line in zip(columns[name], lines, strict=True):
-            if parsed([cell], ",").dtype.kind == "U" or "," in cell:
-                raise fault(path, line, f"'{cell:.40}' under {name} is not a plain number.")
+            if parse_column([cell], ",").dtype.kind == "U" or "," in cell:
+                raise file_error(path, line, f"'{cell:.40}' under {name} is not a plain number.")
 
 
-def _seconds(stated: Stated) -> Array:
+def _seconds(metadata: CsvMetadata) -> Array:
     """The rows' times. `t_tdb_s` has more digits than `epoch`, until a spreadsheet rounds it."""
-    columns = stated.columns
+    columns = metadata.columns
     if not (name := next(filter(None, map(EPOCH.fullmatch, columns)), None)):
         return columns["t_tdb_s"]
-    seconds = stated.seconds(columns[name[0]].astype(str).tolist(), name[1])
+    seconds = metadata.seconds(columns[name[0]].astype(str).tolist(), name[1])
     given = columns.get("t_tdb_s", seconds)
     if (wrong := np.abs(given - seconds) > 1.0).any():
         problem = "epoch and t_tdb_s disagree. Remove the column that is out of date."
-        raise fault(stated.path, stated.lines[wrong.argmax()], problem)
+        raise file_error(metadata.path, metadata.lines[wrong.argmax()], problem)
     return np.where(np.abs(given - seconds) < 1e-6, given, seconds)
 
 
-def _flattened(table: Table) -> dict[str, Array]:
+def _flatten_table(table: Table) -> dict[str, Array]:
     """The columns, those of vectors split up, then a column for each note."""
     columns = {}
     for name, column in table.columns.items():
@@ -155,4 +162,4 @@ def _cells(column: Array) -> list[Any]:
     cells = column.tolist()
     if column.dtype.kind == "f":
         return [None if cell != cell else cell for cell in cells]
-    return cells if column.dtype.kind in "iub" else [guarded(cell) for cell in cells]
+    return cells if column.dtype.kind in "iub" else [escape_formula(cell) for cell in cells]

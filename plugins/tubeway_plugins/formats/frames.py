@@ -1,4 +1,4 @@
-"""A value's legs, and how they look in the frame that a file is written in."""
+"""The legs of a value, and their states in the frame in which a file is written."""
 
 import logging
 from collections.abc import Iterable
@@ -23,10 +23,10 @@ from tubeway_plugins.spice.origins import is_ephemeris, is_unplaced, origin_of, 
 
 log = logging.getLogger("tubeway")
 FROM_BARYCENTER_KM = {599: 230, 699: 310, 799: 45, 899: 75, 999: 2130}
-"""How far its moons may move each planet, where that is over a metre."""
+"""The greatest offset of each planet from its system's barycentre, where it is over a metre."""
 
 
-class Framed(Format):
+class FramedFormat(Format):
     """A format that writes states in any frame."""
 
     frame: str | None = None
@@ -35,7 +35,7 @@ class Framed(Format):
     """The body at the origin."""
 
 
-class Seen(NamedTuple):
+class FramedLeg(NamedTuple):
     """A leg's states in a named frame. They are nondimensional if it is `rotating`."""
 
     leg: Leg
@@ -64,7 +64,7 @@ def legs_of(value: Value, kind: str) -> list[Leg]:
 
 
 def warn_of_unplaced(legs: Iterable[Leg], model: Model | None = None) -> None:
-    """Say if a planet's barycentre stands in for it, as legs move to another body of a model."""
+    """Warn if, in recentring imported legs, a planet's barycentre must stand in for it."""
     dated = [leg for leg in legs if leg.imported and is_ephemeris(leg.model)]
     planets = {origin_of(g): g.model for g in dated if is_unplaced(g, model or g.model)}
     for naif in planets.keys() & FROM_BARYCENTER_KM.keys():
@@ -75,31 +75,31 @@ def warn_of_unplaced(legs: Iterable[Leg], model: Model | None = None) -> None:
         )
 
 
-def seen_alone(leg: Leg, frame: str | None, center: str | None) -> Seen:
-    """A leg in a frame, of which `seen_in` has given any warning."""
-    return _seen(leg, [leg.model], frame, center)
+def leg_in_frame(leg: Leg, frame: str | None, center: str | None) -> FramedLeg:
+    """One leg in a frame, without the warnings that `in_frame` gives."""
+    return _transform(leg, [leg.model], frame, center)
 
 
-def seen_in(legs: list[Leg], frame: str | None, center: str | None) -> list[Seen]:
+def in_frame(legs: list[Leg], frame: str | None, center: str | None) -> list[FramedLeg]:
     """Each leg in a frame, which by default is its model's own."""
     models = list({id(leg.model): leg.model for leg in legs}.values())
     if frame and frame.lower() == "inertial" and center is None and len(models) > 1:
         shared = [b for b in models[0].masses.values() if all(b.name in m.masses for m in models)]
         center = max(shared, key=lambda body: body.gm).name  # each has a barycentre of its own
         center = None if is_ephemeris(models[0]) else center
-    seen = [_seen(leg, models, frame, center) for leg in legs]
-    warn_of_unplaced(s.leg for s in seen if _leaves_its_center(s.leg, s.rotating, center))
-    return seen
+    framed = [_transform(leg, models, frame, center) for leg in legs]
+    warn_of_unplaced(s.leg for s in framed if _leaves_its_center(s.leg, s.rotating, center))
+    return framed
 
 
 def _leaves_its_center(leg: Leg, rotating: bool, center: str | None) -> bool:
-    """Whether a file's leg is to be seen from anywhere but its own centre."""
+    """Whether an imported leg is to be given about any origin but its own."""
     if not (leg.imported and is_ephemeris(leg.model)):
         return False
     return rotating or origin_of(leg, center) != origin_of(leg)
 
 
-def _seen(leg: Leg, models: list[Model], frame: str | None, center: str | None) -> Seen:
+def _transform(leg: Leg, models: list[Model], frame: str | None, center: str | None) -> FramedLeg:
     model, t, states = leg.model, leg.t, leg.states
     frame = (
         (frame or ("inertial" if is_ephemeris(model) else "rotating"))
@@ -119,8 +119,8 @@ def _seen(leg: Leg, models: list[Model], frame: str | None, center: str | None) 
     if center or not own or is_ephemeris(model):
         states = view(model, t, states, own or frame, center=center)
     if hosts:
-        return Seen(leg, states, frame.lower(), center or "barycenter", rotating=True)
+        return FramedLeg(leg, states, frame.lower(), center or "barycenter", rotating=True)
     if not is_ephemeris(model):
-        return Seen(leg, states, "inertial", center or "barycenter", rotating=False)
+        return FramedLeg(leg, states, "inertial", center or "barycenter", rotating=False)
     axes = "J2000" if frame.lower() == "inertial" else frame.upper()
-    return Seen(leg, states, axes, model.spice.name(origin_of(leg, center)), rotating=False)
+    return FramedLeg(leg, states, axes, model.spice.name(origin_of(leg, center)), rotating=False)

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from tubeway import DAY_S, Array, Epoch, Trajectory
-from tubeway_plugins.formats.dated import Dated
-from tubeway_plugins.formats.segments import Segment, checked, fault, seconds_of
+from tubeway_plugins.formats.dated import EphemerisFormat
+from tubeway_plugins.formats.segments import Segment, file_error, normalize_segment, parse_dates
 
 AU_KM = 149_597_870.7
 UNITS = {"KM-S": (1.0, 1.0), "KM-D": (1.0, DAY_S), "AU-D": (AU_KM, DAY_S)}
@@ -18,7 +18,7 @@ COLUMNS = ("X", "Y", "Z", "VX", "VY", "VZ")
 _DATE = re.compile(r"A\.D\. (\d{4}-\w{3}-\d\d \d\d:\d\d(?::[\d.]+)?)")
 
 
-class Horizons(Dated):
+class Horizons(EphemerisFormat):
     """Geometric states, plain or CSV, in km or au, on ICRF or ecliptic axes. It is only read."""
 
     @classmethod
@@ -30,35 +30,37 @@ class Horizons(Dated):
     def read(self, path: Path) -> Trajectory:
         lines = _lines(self.text(path))
         if "$$SOE" not in lines:
-            raise fault(path, None, "It has no $$SOE line, so it is not a whole Horizons table.")
+            raise file_error(
+                path, None, "It has no $$SOE line, so it is not a whole Horizons table."
+            )
         first = lines.index("$$SOE")
         if "$$EOE" not in lines[first:]:
-            raise fault(path, len(lines), "The table is cut short before $$EOE. Get it again.")
+            raise file_error(path, len(lines), "The table is cut short before $$EOE. Get it again.")
         if "$$SOE" in lines[first + 1 :]:
             second = lines.index("$$SOE", first + 1) + 1
-            raise fault(path, second, "A second table starts. Give each a file of its own.")
+            raise file_error(path, second, "A second table starts. Give each a file of its own.")
         header = _Header(path, lines[:first])
         header.require_geometric()
         (length_km, time_s), (names, scale) = header.units(), header.columns()
 
         rows = _rows(lines, first + 1, lines.index("$$EOE", first), names)
         if not rows:
-            raise fault(path, first + 1, "The table is empty. Ask Horizons for other dates.")
+            raise file_error(path, first + 1, "The table is empty. Ask Horizons for other dates.")
         states = np.empty((len(rows), 6))
         for state, (line, cells) in zip(states, rows.items(), strict=True):
             try:
                 state[:] = [float(cells[index]) for index in range(6)]
             except (ValueError, IndexError):
-                raise fault(path, line, "The entry lacks one of its six numbers.") from None
+                raise file_error(path, line, "The entry lacks one of its six numbers.") from None
         dates = [_date(lines[line - 1]) for line in rows]
-        seconds = seconds_of(dates, scale, path, list(rows))
+        seconds = parse_dates(dates, scale, path, list(rows))
         if scale == "UTC" and (early := seconds < Epoch.parse(FIRST_UTC).seconds).any():
             numbers = np.compress(early, list(rows)).tolist()
-            clock = seconds_of(np.compress(early, dates).tolist(), "TDB", path, numbers)
+            clock = parse_dates(np.compress(early, dates).tolist(), "TDB", path, numbers)
             seconds[early] = clock + _delta_t(lines, numbers, names, path)
         states *= np.repeat([length_km, length_km / time_s], 3)
         segment = Segment(header.center(), seconds, states, header.frame())
-        return self.trajectory([checked(segment, path, list(rows), self.spice)], path)
+        return self.trajectory([normalize_segment(segment, path, list(rows), self.spice)], path)
 
 
 class _Header:
@@ -74,34 +76,40 @@ class _Header:
             if " ".join(name.split()) == key:
                 return value.split("{")[0].strip(), number
         if needed:
-            raise fault(self.path, None, f"The header has no '{key}'. Keep the whole header.")
+            raise file_error(self.path, None, f"The header has no '{key}'. Keep the whole header.")
         return "", None
 
     def require_geometric(self) -> None:
         kind, line = self.find("Output type", needed=False)
         if "CORRECTED" in kind.upper():
-            raise fault(
+            raise file_error(
                 self.path,
                 line,
                 "The states are corrected for light time, so they are not where the body is and "
                 "obey no equations of motion. Ask Horizons for geometric states (VEC_CORR=NONE).",
             )
         if "cartesian" not in kind.lower():
-            raise fault(self.path, line, "This is not a vector table. Ask for EPHEM_TYPE=VECTORS.")
+            raise file_error(
+                self.path, line, "This is not a vector table. Ask for EPHEM_TYPE=VECTORS."
+            )
 
     def center(self) -> int:
         name, line = self.find("Center body name")
         site, site_line = self.find("Center-site name", needed=False)
         if site.upper() not in ("", "BODY CENTER", "GEOCENTRIC"):
-            raise fault(self.path, site_line, "The origin is a site. Ask for a body's centre.")
+            raise file_error(self.path, site_line, "The origin is a site. Ask for a body's centre.")
         if not (code := re.search(r"\((-?\d+)\)$", name)):
-            raise fault(self.path, line, f"The centre '{name}' has no NAIF id. Ask for another.")
+            raise file_error(
+                self.path, line, f"The centre '{name}' has no NAIF id. Ask for another."
+            )
         return int(code[1])
 
     def units(self) -> tuple[float, float]:
         name, line = self.find("Output units")
         if name.upper() not in UNITS:
-            raise fault(self.path, line, f"The units '{name}' are not one of {', '.join(UNITS)}.")
+            raise file_error(
+                self.path, line, f"The units '{name}' are not one of {', '.join(UNITS)}."
+            )
         return UNITS[name.upper()]
 
     def frame(self) -> str:
@@ -109,11 +117,11 @@ class _Header:
         plane, line = self.find("Coordinate systm", needed=False)
         remedy = "Ask Horizons for ICRF axes (REF_SYSTEM=ICRF and REF_PLANE=FRAME)."
         if re.search("(?i)body|date", plane):
-            raise fault(self.path, line, f"The plane '{plane}' cannot be read. {remedy}")
+            raise file_error(self.path, line, f"The plane '{plane}' cannot be read. {remedy}")
         name, line = self.find("Reference frame")
         words = f"{name} {plane}".strip()
         if re.search("(?i)FK4|B1950|body|date", words) or not re.search("ICRF|J2000", words):
-            raise fault(self.path, line, f"The frame '{words}' is unknown. {remedy}")
+            raise file_error(self.path, line, f"The frame '{words}' is unknown. {remedy}")
         return "ECLIPJ2000" if "ecliptic" in words.lower() else "J2000"
 
     def columns(self) -> tuple[list[str], str]:
@@ -124,13 +132,13 @@ class _Header:
         words = re.split(r"[\s,]+", " ".join(self.lines[line:]))
         if line < 0 or not set(COLUMNS) <= set(words):
             problem = "The table lacks dates, positions or velocities. Ask for VEC_TABLE=2."
-            raise fault(self.path, line + 1, problem)
+            raise file_error(self.path, line + 1, problem)
         if (scale := SCALES.get(words[0])) is None:
-            raise fault(
+            raise file_error(
                 self.path, line + 1, f"The time scale of {words[0]} is unknown. Ask for TDB."
             )
         if zone := re.search(r"UT[-+](?!00:?00)\d[\d:]*", " ".join(words)):
-            raise fault(self.path, line + 1, f"The dates are in {zone[0]}. Ask for TDB.")
+            raise file_error(self.path, line + 1, f"The dates are in {zone[0]}. Ask for TDB.")
         names = [name.strip() for name in self.lines[line].split(",")]
         return names if "VZ" in names else [], scale
 
@@ -170,7 +178,7 @@ def _delta_t(lines: list[str], numbers: list[int], names: list[str], path: Path)
             found.append(float(plain[1] if plain else cells["delta-T"]))
         except (KeyError, ValueError):
             problem = "UT before 1962 is UT1, and the entry has no delta-T to convert it."
-            raise fault(path, number, f"{problem} Ask for TDB, or VEC_DELTA_T=YES.") from None
+            raise file_error(path, number, f"{problem} Ask for TDB, or VEC_DELTA_T=YES.") from None
     return np.array(found)
 
 

@@ -59,7 +59,7 @@ class Import(Stage[Trajectory]):
                 "file",
             )
         if self.model:
-            legs = _placed_in(read, self.model)
+            legs = _recenter_legs(read, self.model)
         else:
             models = {id(leg.model): _with_system(leg, self.system) for leg in read.legs}
             legs = tuple(replace(leg, model=models[id(leg.model)]) for leg in read.legs)
@@ -68,16 +68,16 @@ class Import(Stage[Trajectory]):
 
     def _read(self) -> Value:
         load = partial(Format.load, self.file, use=self.format, span=self.span, target=self.target)
-        its = self.model.kernels if self.model and is_ephemeris(self.model) else ()
+        model_kernels = self.model.kernels if self.model and is_ephemeris(self.model) else ()
         try:
-            return load(kernels=(*its, *self.kernels) or None)
+            return load(kernels=(*model_kernels, *self.kernels) or None)
         except InputError as error:
             if error.key != "kernels" or self.kernels:
                 raise
         return load()  # another plugin's format, which takes no kernels
 
 
-def _placed_in(read: Trajectory, model: Model) -> tuple[Leg, ...]:
+def _recenter_legs(read: Trajectory, model: Model) -> tuple[Leg, ...]:
     """The legs about a model's origin, which is named in full so that `origin_of` is right.
 
     A leg about the model's own planet stays about its centre, if no kernel can move it.
@@ -86,11 +86,11 @@ def _placed_in(read: Trajectory, model: Model) -> tuple[Leg, ...]:
     body, moved = model.body(model.center), model
     if (origin := model.spice.name(body.naif)).endswith("barycenter"):
         moved = model.replace(center=origin)
-    stay = [g for g in read.legs if is_unplaced(g, model) and g.model.center == body.name]  # type: ignore[attr-defined]
-    kept = model.replace(center=body.name) if stay else model
-    warn_of_unplaced((leg for leg in read.legs if leg not in stay), model)
+    unmoved = [g for g in read.legs if is_unplaced(g, model) and g.model.center == body.name]  # type: ignore[attr-defined]
+    kept = model.replace(center=body.name) if unmoved else model
+    warn_of_unplaced((leg for leg in read.legs if leg not in unmoved), model)
     return tuple(
-        Leg(kept if leg in stay else moved, leg.t, recentered(leg, model), imported=True)
+        Leg(kept if leg in unmoved else moved, leg.t, recentered(leg, model), imported=True)
         for leg in read.legs
     )
 

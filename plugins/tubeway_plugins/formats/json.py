@@ -10,11 +10,11 @@ import numpy as np
 
 from tubeway import Leg, Table, Trajectory, Tube, Value
 from tubeway_plugins.formats.csv import refuse_frames
-from tubeway_plugins.formats.frames import Framed, Seen, legs_of, seen_in
-from tubeway_plugins.formats.own import fields_of, is_own
+from tubeway_plugins.formats.custom_values import fields_of, is_custom
+from tubeway_plugins.formats.frames import FramedFormat, FramedLeg, in_frame, legs_of
 
 
-class Json(Framed):
+class Json(FramedFormat):
     """Legs with their models, and the burns; a tube's arcs; a table; or any value's fields.
 
     With `frame` or `center` the legs have no model, and their times are in seconds.
@@ -23,21 +23,23 @@ class Json(Framed):
     extensions = (".json",)
 
     def write(self, value: Value, path: Path) -> None:
-        text = json.dumps(_plain(self._content(value)), default=str)
+        text = json.dumps(_jsonable(self._content(value)), default=str)
         path.write_text(text + "\n", encoding="utf-8")
 
     def _content(self, value: Value) -> dict[str, Any]:
         if isinstance(value, Table):
             refuse_frames(self)
             return {"columns": value.columns, "notes": value.notes}
-        if is_own(value):
+        if is_custom(value):
             refuse_frames(self)
             return {"type": getattr(value, "tag", type(value).__name__), "fields": fields_of(value)}
         legs = legs_of(value, "JSON")
         if self.frame or self.center:
-            described = [_converted(seen) for seen in seen_in(legs, self.frame, self.center)]
+            described = [
+                _leg_in_frame(framed) for framed in in_frame(legs, self.frame, self.center)
+            ]
         else:
-            described = [_flyable(leg) for leg in legs]
+            described = [_leg_with_model(leg) for leg in legs]
         if isinstance(value, Tube):
             return {"arcs": described}
         burns = value.burns if isinstance(value, Trajectory) else ()
@@ -47,9 +49,9 @@ class Json(Framed):
         return content
 
 
-def _flyable(leg: Leg) -> dict[str, Any]:
+def _leg_with_model(leg: Leg) -> dict[str, Any]:
     if leg.imported:
-        return _converted(seen_in([leg], None, None)[0])
+        return _leg_in_frame(in_frame([leg], None, None)[0])
     described = {"model": leg.model.exported(), "t": leg.t, "states": leg.states}
     if leg.thrust is not None:
         described |= {"thrust_m_s2": np.linalg.norm(leg.thrust, axis=1).max(), "thrust": leg.thrust}
@@ -60,19 +62,19 @@ def _mass(leg: Leg) -> dict[str, Any]:
     return {} if leg.mass_kg is None else {"mass_kg": leg.mass_kg}
 
 
-def _converted(seen: Seen) -> dict[str, Any]:
-    where = {"model": None, "frame": seen.frame, "center": seen.center}
-    return where | {"t": seen.leg.seconds, "states": seen.states} | _mass(seen.leg)
+def _leg_in_frame(framed: FramedLeg) -> dict[str, Any]:
+    where = {"model": None, "frame": framed.frame, "center": framed.center}
+    return where | {"t": framed.leg.seconds, "states": framed.states} | _mass(framed.leg)
 
 
-def _plain(item: Any) -> Any:
+def _jsonable(item: Any) -> Any:
     """Arrays as lists, with null for what is not finite."""
     if isinstance(item, np.ndarray | np.generic):
         if item.dtype.kind in "iuf" and np.isfinite(item).all():
             return item.tolist()
         item = item.tolist()
     if isinstance(item, dict):
-        return {key: _plain(part) for key, part in item.items()}
+        return {key: _jsonable(part) for key, part in item.items()}
     if isinstance(item, list | tuple):
-        return [_plain(part) for part in item]
+        return [_jsonable(part) for part in item]
     return None if isinstance(item, float) and not math.isfinite(item) else item

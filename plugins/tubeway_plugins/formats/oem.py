@@ -16,31 +16,31 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from tubeway import Epoch, Value
-from tubeway_plugins.formats.exchange import Exchanged
-from tubeway_plugins.formats.sampling import ROWS, Reader, hermite, lagrange
+from tubeway_plugins.formats.exchange import ExchangeFormat
+from tubeway_plugins.formats.sampling import LAGRANGE_POINTS, Interpolator, hermite, lagrange
 from tubeway_plugins.formats.segments import (
     SAME_TIME_S,
     Segment,
-    at,
-    center_of,
+    center_id,
     check_frame,
-    checked,
-    fault,
-    one_object,
-    seconds_of,
+    errors_at,
+    file_error,
+    normalize_segment,
+    parse_dates,
+    select_object,
 )
 from tubeway_plugins.spice import frame_names
 from tubeway_plugins.spice.kernels import Kernels
 
 log = logging.getLogger("tubeway")
-NEEDED = ("CENTER_NAME", "REF_FRAME", "TIME_SYSTEM")
-LONGEST_VALUE = 200  # characters, which leaves room for a key on a line of 254
-READERS: dict[str, Reader] = {"HERMITE": hermite, "LAGRANGE": lagrange}
+REQUIRED_KEYS = ("CENTER_NAME", "REF_FRAME", "TIME_SYSTEM")
+MAX_VALUE_LENGTH = 200  # characters, which leaves room for a key on a line of 254
+INTERPOLATORS: dict[str, Interpolator] = {"HERMITE": hermite, "LAGRANGE": lagrange}
 _ACCELERATIONS = re.compile(
     r"(?m)^([ \t]*\d{4}-\S+(?:[ \t]+\S+){6})(?:[ \t]+[-+.\d][-+.\deE]*){3}[ \t]*$"
     r"|<([XYZ]_DDOT)\b[^<\n]*</\2>"
 )
-"""Each row may have them or not, and the `oem` package wants all alike."""
+"""Optional accelerations, which are removed: the `oem` package wants them in all rows or none."""
 _OTHER_UNITS = re.compile(
     r"""<(?:\w+:)?[XYZ](?:_DOT)?\s+units\s*=\s*["'](?!km(?:/s)?["'])([\w/]+)"""
 )
@@ -50,7 +50,7 @@ def _with_point(version: Any) -> str:
     return str(version) if "." in str(version) else f"{version}.0"
 
 
-class Oem(Exchanged):
+class Oem(ExchangeFormat):
     """Reads KVN and XML, skipping covariances. Writes KVN, with a segment for each leg."""
 
     target: Annotated[str, BeforeValidator(str)] | None = None
@@ -63,7 +63,13 @@ class Oem(Exchanged):
     """To write: the version of the standard."""
 
     extensions = (".oem",)
-    for_writing = (*Exchanged.for_writing, "as_planet", "time_system", "interpolation", "version")
+    for_writing = (
+        *ExchangeFormat.for_writing,
+        "as_planet",
+        "time_system",
+        "interpolation",
+        "version",
+    )
 
     @classmethod
     def sniff(cls, head: str) -> bool:
@@ -71,21 +77,21 @@ class Oem(Exchanged):
 
     def read(self, path: Path) -> Value:
         source = _Source(path, self.text(path))
-        parts = source.parsed()
+        parts = source.parse()
         found = [_segment(part["header"], part["data"], source, self.spice) for part in parts]
         names = [part["header"].get("OBJECT_NAME") or "" for part in parts]
-        wanted = one_object(names, self.target, path, source.name_lines)
+        wanted = select_object(names, self.target, path, source.name_lines)
         return self.trajectory(list(compress(found, wanted)), path)
 
     def write(self, value: Value, path: Path) -> None:
-        name, reader = _one_line(self.target or path.stem), READERS[self.interpolation]
+        name, interpolator = _one_line(self.target or path.stem), INTERPOLATORS[self.interpolation]
         now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S")
         lines = [
             f"CCSDS_OEM_VERS = {self.version}",
             f"CREATION_DATE = {now}",
             "ORIGINATOR = TUBEWAY",
         ]
-        for segment, center, renamed, only in self.blocks(value, "An OEM", reader):
+        for segment, center, renamed, only in self.blocks(value, "An OEM", interpolator):
             dates = Epoch.iso_all(segment.seconds, self.time_system, digits=9)
             useable = () if only is None else ("USEABLE_START_TIME", "USEABLE_STOP_TIME")
             keys = {
@@ -98,7 +104,7 @@ class Oem(Exchanged):
                 **dict.fromkeys(useable, dates[only or 0]),
                 "STOP_TIME": dates[-1],
                 "INTERPOLATION": self.interpolation,
-                "INTERPOLATION_DEGREE": ROWS - 1 if len(dates) > 1 else 1,
+                "INTERPOLATION_DEGREE": LAGRANGE_POINTS - 1 if len(dates) > 1 else 1,
             }
             lines += ["", "META_START"]
             lines += [f"COMMENT The origin is the barycentre of the {center} system."] * renamed
@@ -116,17 +122,17 @@ class _Source:
         self._at, self._line = 0, 1
         self.name_lines: list[int] = []
 
-    def parsed(self) -> list[dict[str, Any]]:
+    def parse(self) -> list[dict[str, Any]]:
         """Each segment's `header` and `data`."""
         from oem.parsers import parse_kvn_oem, parse_xml_oem
 
         body = self.text.lstrip()
         skipped = self.text.count("\n", 0, len(self.text) - len(body))
         if "CCSDS_OEM_VERS" not in body:
-            raise fault(self.path, None, "It has no CCSDS_OEM_VERS, so it is not an OEM.")
+            raise file_error(self.path, None, "It has no CCSDS_OEM_VERS, so it is not an OEM.")
         if other := _OTHER_UNITS.search(body):
             problem = f"The unit is '{other[1]}'. An OEM holds km and km/s, so convert its states."
-            raise fault(self.path, self.line_of(other[0]), problem)
+            raise file_error(self.path, self.line_of(other[0]), problem)
         try:
             if body.startswith("<"):
                 messages = map(io.StringIO, _xml_messages(body))
@@ -138,9 +144,11 @@ class _Source:
             place = re.search(r"(?:Error on|:) line (\d+)(?:: |, column \d+)", str(error))
             reason = str(error).replace(place[0], "") if place else str(error)
             remedy = f"This is not a valid OEM ({reason:.80}). Check that the file is whole."
-            raise fault(self.path, place and skipped + int(place[1]), remedy) from None
+            raise file_error(self.path, place and skipped + int(place[1]), remedy) from None
         if not segments:
-            raise fault(self.path, None, "It ends before its first segment. Get it again, whole.")
+            raise file_error(
+                self.path, None, "It ends before its first segment. Get it again, whole."
+            )
         return segments
 
     def line_of(self, words: str, advance: bool = False) -> int:
@@ -151,7 +159,7 @@ class _Source:
             self._at, self._line = found + 1, line
         return line
 
-    def pass_over(self, *marks: str) -> int:
+    def skip_to(self, *marks: str) -> int:
         """Move on to the first of some marks that the text has, and give its line."""
         return self.line_of(next((m for m in marks if m in self.text), ""), advance=True)
 
@@ -167,13 +175,15 @@ def _xml_messages(text: str) -> list[str]:
 def _segment(header: dict[str, Any], rows: Any, source: _Source, kernels: Kernels) -> Segment:
     path = source.path
     keys = {key: (value or "").strip() for key, value in header.items()}
-    start = source.pass_over("META_START", "<metadata", ":metadata")
-    if missing := [key for key in NEEDED if not keys.get(key)] + ["states"] * (not rows):
-        raise fault(path, start, f"The segment has no {missing[0]}. Check that the file is whole.")
+    start = source.skip_to("META_START", "<metadata", ":metadata")
+    if missing := [key for key in REQUIRED_KEYS if not keys.get(key)] + ["states"] * (not rows):
+        raise file_error(
+            path, start, f"The segment has no {missing[0]}. Check that the file is whole."
+        )
     source.name_lines.append(source.line_of("OBJECT_NAME"))
-    with at(path, source.line_of("CENTER_NAME")):
-        center = center_of(keys["CENTER_NAME"], kernels)
-    with at(path, source.line_of("TIME_SYSTEM")):
+    with errors_at(path, source.line_of("CENTER_NAME")):
+        center = center_id(keys["CENTER_NAME"], kernels)
+    with errors_at(path, source.line_of("TIME_SYSTEM")):
         scale = keys["TIME_SYSTEM"]
         Epoch.parse_all([], scale)  # an unknown scale is the fault of this line
     bounds = {}
@@ -183,16 +193,16 @@ def _segment(header: dict[str, Any], rows: Any, source: _Source, kernels: Kernel
         "STOP_TIME",
         "REF_FRAME_EPOCH",
     }:
-        with at(path, source.line_of(key)):
+        with errors_at(path, source.line_of(key)):
             bounds[key] = Epoch.parse(keys[key].removesuffix("Z"), scale).seconds
     frame_line, frame = source.line_of("REF_FRAME"), keys["REF_FRAME"]
 
-    source.pass_over("META_STOP", "</metadata", ":metadata")
+    source.skip_to("META_STOP", "</metadata", ":metadata")
     # A date may end in Z, but TIME_SYSTEM alone gives its scale (§7.5.11).
     dates = [(row[0] or "").strip().removesuffix("Z") for row in rows]
     lines = [source.line_of(date, advance=True) for date in dates]
-    seconds = seconds_of(dates, scale, path, lines)
-    with at(path, frame_line):
+    seconds = parse_dates(dates, scale, path, lines)
+    with errors_at(path, frame_line):
         check_frame(frame, center, seconds[0], kernels)
     frozen = bounds.get("REF_FRAME_EPOCH")
     if frozen is not None and frame_names.usual(frame) not in frame_names.OF_DATE:
@@ -201,7 +211,9 @@ def _segment(header: dict[str, Any], rows: Any, source: _Source, kernels: Kernel
             words = "%s, line %d: %s is read as turning with its body, despite REF_FRAME_EPOCH."
             log.warning(words, path, frame_line, frame)
     states = np.array([row[1:7] for row in rows])
-    segment = checked(Segment(center, seconds, states, frame), path, lines, kernels, frozen)
+    segment = normalize_segment(
+        Segment(center, seconds, states, frame), path, lines, kernels, frozen
+    )
 
     if segment.seconds[-1] < bounds.get("STOP_TIME", -np.inf) - 1.0:
         log.warning("%s, line %d: the states end before STOP_TIME. Is it whole?", path, lines[-1])
@@ -216,4 +228,6 @@ def _segment(header: dict[str, Any], rows: Any, source: _Source, kernels: Kernel
 def _one_line(text: str) -> str:
     """Text as the value of one key: printable ASCII in capitals, on one short line."""
     letters = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
-    return " ".join(re.sub(r"[^!-~]|=", " ", letters).upper().split())[:LONGEST_VALUE] or "UNKNOWN"
+    return (
+        " ".join(re.sub(r"[^!-~]|=", " ", letters).upper().split())[:MAX_VALUE_LENGTH] or "UNKNOWN"
+    )

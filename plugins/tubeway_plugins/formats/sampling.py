@@ -1,22 +1,37 @@
-"""The rows of a written file: so placed that the programs that read it interpolate it right."""
+"""Adaptive sampling of an ephemeris, so that the programs that read it interpolate it well."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from tubeway import Array, InputError
 
-WINDOW = 4
+HERMITE_POINTS = 4
 """The samples that each polynomial passes through, with their velocities: its degree is 7."""
-ROWS = 2 * WINDOW
+LAGRANGE_POINTS = 2 * HERMITE_POINTS
 """The samples of a Lagrange polynomial of that degree, and so the fewest in a segment."""
-MOST_SAMPLES = 1_000_000
-SHORTEST_S = 0.5  # a step is not halved below this, or a jump in a file would never be passed
-STEEPEST = 2.001  # the ratio of neighbouring steps, with room for rounding
+MAX_SAMPLES = 1_000_000
 
-Reader = Callable[[Array, Array, Array], Array]
+Interpolator = Callable[[Array, Array, Array], Array]
 """How a program finds the states at some times, from the times and the states of a file."""
+
+
+@dataclass(frozen=True)
+class SamplingSettings:
+    """The tuning of the adaptive sampling of an ephemeris."""
+
+    min_step_s: float = 0.5
+    """A step is not halved below this, or refinement would never end at a jump in a file."""
+    max_step_ratio: float = 2.001
+    """The greatest ratio of neighbouring steps, with room for rounding. Polynomials of high degree
+    oscillate on very uneven nodes."""
+    crowded_ratio: float = 0.02
+    """A step under `min_step_s` and this fraction of its neighbour adds only rounding noise."""
+
+
+SETTINGS = SamplingSettings()
 
 
 def _nearest(times: Array, t: Array, count: int) -> Array:
@@ -25,11 +40,12 @@ def _nearest(times: Array, t: Array, count: int) -> Array:
 
 
 def hermite(
-    times: Array, states: Array, t: Array, window: int = WINDOW, terrestrial: bool = False
+    times: Array, states: Array, t: Array, window: int = HERMITE_POINTS, terrestrial: bool = False
 ) -> Array:
-    """States at `t`, from the nearest samples on both sides, as in an SPK segment of type 13.
+    """Hermite interpolation on the `window` nearest samples, as in an SPK segment of type 13.
 
-    A `terrestrial` reader counts the Earth's seconds between them, which the velocities do not.
+    A `terrestrial` reader measures the time between samples in TT, though the velocities are per
+    second of TDB.
     """
     picked = np.repeat(_nearest(times, t, min(window, len(times))), 2, axis=0)
     nodes, table = (times[picked] - t)[..., None], states[picked, :3]
@@ -49,8 +65,8 @@ def hermite(
 
 
 def lagrange(times: Array, states: Array, t: Array) -> Array:
-    """States at `t` by Neville's scheme, with each of the six numbers taken by itself."""
-    picked = _nearest(times, t, min(ROWS, len(times)))
+    """Lagrange interpolation by Neville's scheme, of each of the six components by itself."""
+    picked = _nearest(times, t, min(LAGRANGE_POINTS, len(times)))
     nodes, table = (times[picked] - t)[..., None], states[picked]
     for order in range(1, len(picked)):
         early, late = nodes[:-order], nodes[order:]
@@ -58,59 +74,67 @@ def lagrange(times: Array, states: Array, t: Array) -> Array:
     return table[0]
 
 
-orekit = partial(hermite, window=ROWS, terrestrial=True)
+orekit = partial(hermite, window=LAGRANGE_POINTS, terrestrial=True)
 """Orekit takes one row more than the stated degree, with the velocities, whatever the method."""
 
 
-def densified(
+def densify(
     states_at: Callable[[Array], Array],
     times: Array,
-    readers: Sequence[Reader],
+    interpolators: Sequence[Interpolator],
     within_km: float,
     *,
-    share: float = 1e-14,
-    slopes: bool = True,
+    relative: float = 1e-14,
+    check_velocity: bool = True,
 ) -> tuple[Array, Array]:
-    """Times and states, with steps graded, and halved until each reader is right in their middles.
+    """Sample a path, halving steps until every interpolator is within tolerance at each midpoint.
 
-    Far from the origin, the tolerance grows to `share` of the distance. With `slopes` the velocity
-    must be right too, which shows an error that changes its sign in the middle.
+    Steps much longer than their neighbours are halved too. Far from the origin, the tolerance grows
+    to `relative` times the distance. With `check_velocity` the velocity must be right too, which
+    reveals an error that changes sign at the midpoint. Returns the times and the states.
     """
-    states, fresh = states_at(times), np.ones(len(times), bool)
-    while fresh.any():
+    states, is_new = states_at(times), np.ones(len(times), bool)
+    while is_new.any():
         steps, middles = np.diff(times), (times[:-1] + times[1:]) / 2
-        beside = np.minimum(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))
-        steep = steps > STEEPEST * beside
-        near = np.convolve(fresh, np.ones(2 * ROWS))[ROWS : ROWS + len(steps)] > 0
-        if not len(tried := np.flatnonzero(steep | (near & (steps > SHORTEST_S)))):
+        neighbours = np.minimum(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))
+        steep = steps > SETTINGS.max_step_ratio * neighbours
+        near = (
+            np.convolve(is_new, np.ones(2 * LAGRANGE_POINTS))[
+                LAGRANGE_POINTS : LAGRANGE_POINTS + len(steps)
+            ]
+            > 0
+        )
+        if not len(tried := np.flatnonzero(steep | (near & (steps > SETTINGS.min_step_s)))):
             break
         found, wrong = states_at(middles[tried]), steep[tried]
-        allowed = np.maximum(within_km, share * np.linalg.norm(found[:, :3], axis=1))
-        for reader in readers:
-            miss = reader(times, states, middles[tried]) - found
+        allowed = np.maximum(within_km, relative * np.linalg.norm(found[:, :3], axis=1))
+        for interpolator in interpolators:
+            miss = interpolator(times, states, middles[tried]) - found
             wrong |= np.linalg.norm(miss[:, :3], axis=1) > allowed
-            if slopes:
+            if check_velocity:
                 wrong |= np.linalg.norm(miss[:, 3:], axis=1) * steps[tried] / 8 > allowed
-        places = tried[wrong] + 1
-        fresh = np.insert(np.zeros(len(times), bool), places, True)
-        times = np.insert(times, places, middles[tried][wrong])
-        states = np.insert(states, places, found[wrong], axis=0)
-        if len(times) > MOST_SAMPLES:
-            raise InputError(f"The path needs over {MOST_SAMPLES:,} samples. Take a shorter span.")
+        positions = tried[wrong] + 1
+        is_new = np.insert(np.zeros(len(times), bool), positions, True)
+        times = np.insert(times, positions, middles[tried][wrong])
+        states = np.insert(states, positions, found[wrong], axis=0)
+        if len(times) > MAX_SAMPLES:
+            raise InputError(f"The path needs over {MAX_SAMPLES:,} samples. Take a shorter span.")
     return times, states
 
 
-def uncrowded(times: Array) -> Array:
-    """The rows to keep: both ends, and no other that is so near the last as to add only noise."""
+def drop_crowded(times: Array) -> Array:
+    """The indices of the rows to keep: both ends, and none that crowds the one before."""
     steps = np.diff(times)
-    beside = np.maximum(np.append(steps[1:], 0), np.append(0, steps[:-1]))
-    crowded = np.flatnonzero((steps < SHORTEST_S) & (steps < 0.02 * beside))
+    neighbours = np.maximum(np.append(steps[1:], 0), np.append(0, steps[:-1]))
+    crowded = np.flatnonzero(
+        (steps < SETTINGS.min_step_s) & (steps < SETTINGS.crowded_ratio * neighbours)
+    )
     return np.delete(np.arange(len(times)), np.minimum(crowded + 1, len(times) - 2))
 
 
-def enough(times: Array) -> Array:
-    """Times with their longest steps halved until there are `ROWS`."""
-    while len(times) < ROWS:
+def pad_times(times: Array) -> Array:
+    """Halve the longest steps until there are enough times for one Lagrange polynomial."""
+    while len(times) < LAGRANGE_POINTS:
         longest = np.diff(times).argmax()
         times = np.insert(times, longest + 1, times[longest : longest + 2].mean())
     return times

@@ -1,8 +1,9 @@
-"""A file's segments: their rows checked, cut to a span, and made to meet."""
+"""The segments of an ephemeris file: validation, clipping, and detection of burns and jumps."""
 
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,10 +18,32 @@ log = logging.getLogger("tubeway")
 EARTH = 399
 SAME_TIME_S = 1e-4
 """An end of a span that is this near a sample is that sample."""
-BRIDGED_S = 1.001
-"""The longest gap across which a path is continued, and the longest step that is an impulse."""
-LEAST_IMPULSE_KM_S = 2e-4  # within a segment. A smaller jump may be the rounding of the rows
 _OTHER_NAMES = {"LUNA": "MOON", "EARTH MOON": "EARTH BARYCENTER", "EARTH-MOON": "EARTH BARYCENTER"}
+
+
+@dataclass(frozen=True)
+class SegmentSettings:
+    """The thresholds by which burns, gaps and jumps are recognised in a file's rows."""
+
+    max_gap_s: float = 1.001
+    """The longest gap across which a path is extrapolated, and the longest step that can be an
+    impulse. It covers files that date the two sides of a burn a second apart."""
+    min_impulse_km_s: float = 2e-4
+    """The least impulse within a segment. A smaller jump may be the rounding of the rows."""
+    impulse_ratio: int = 10
+    """An impulse's step has this many times its neighbours' acceleration, as gravity's does not."""
+    max_trapezoid_error: float = 0.2
+    """A step is undersampled if the trapezoidal rule misses its end by this fraction of its length,
+    as it does over a quarter of a circular orbit."""
+    min_chord: float = 0.5
+    """It is also undersampled if its chord is under this fraction of its length, as after nearly a
+    whole revolution."""
+    jump_ratio: int = 30
+    """A jump in position has this many times its neighbours' trapezoidal error, which on a smooth
+    path varies slowly."""
+
+
+SETTINGS = SegmentSettings()
 
 
 class Segment(NamedTuple):
@@ -45,26 +68,34 @@ class Segment(NamedTuple):
             return None
         if not cuts:
             return self.rows(kept)
-        for cut in np.compress(unresolved(t, self.states)[t.searchsorted(cuts) - 1], cuts):
+        for cut in np.compress(undersampled_steps(t, self.states)[t.searchsorted(cuts) - 1], cuts):
             words = "%s: the rows about %s are too far apart to tell the state. Cut it at a row."
             log.warning(words, path, Epoch(cut))
         states = np.vstack([self.states[kept], interpolate_states(t, self.states, cuts)])
         return self._replace(seconds=np.sort(times), states=states[times.argsort()])
 
-    def coasts(self) -> list["Segment"]:
-        """Its parts between impulses: short steps with ten times their neighbours' acceleration."""
+    def split_at_impulses(self) -> list["Segment"]:
+        """Split the segment at impulses: short steps with a sudden change of velocity."""
         steps, changes = np.diff(self.seconds), norm(np.diff(self.states[:, 3:], axis=0), axis=1)
         if len(steps) < 2:
             return [self]
         rates = np.pad(changes / steps, 1)
-        sudden = changes > 10 * steps * np.maximum(rates[:-2], rates[2:]) + LEAST_IMPULSE_KM_S
-        starts = 1 + np.flatnonzero(sudden & (steps < BRIDGED_S))
+        sudden = (
+            changes
+            > SETTINGS.impulse_ratio * steps * np.maximum(rates[:-2], rates[2:])
+            + SETTINGS.min_impulse_km_s
+        )
+        starts = 1 + np.flatnonzero(sudden & (steps < SETTINGS.max_gap_s))
         return [self.rows(part) for part in np.split(np.arange(len(self.seconds)), starts)]
 
-    def continued(self, end: float) -> "Segment":
-        """With its last row carried to a time just before or after it, if the rows tell how."""
+    def extrapolate_to(self, end: float) -> "Segment":
+        """Extend or trim the segment to a time very near its end, so that it meets the next one.
+
+        The velocity is extrapolated by Newton's backward differences. A segment is returned
+        unchanged if the gap is too long.
+        """
         t, gap = self.seconds, end - self.seconds[-1]
-        if gap == 0 or abs(gap) > BRIDGED_S or (len(t) > 1 and end <= t[-2]):
+        if gap == 0 or abs(gap) > SETTINGS.max_gap_s or (len(t) > 1 and end <= t[-2]):
             return self
         r, v = self.states[-1, :3], self.states[-1, 3:]
         if len(t) > 1:
@@ -84,20 +115,22 @@ class Segment(NamedTuple):
         )
 
 
-def unresolved(t: Array, states: Array) -> Array:
-    """Whether each step is too long to tell the path, as is a quarter of a revolution."""
+def undersampled_steps(t: Array, states: Array) -> Array:
+    """A mask of the steps that are too long to interpolate, such as a quarter revolution."""
     speeds, chords = norm(states[:, 3:], axis=1), norm(np.diff(states[:, :3], axis=0), axis=1)
     shortest, longest = np.sort([speeds[:-1], speeds[1:]], axis=0) * np.diff(t)
-    turned = (_misfits(t, states) > 0.2 * longest) | (chords < 0.5 * shortest)
+    turned = (_trapezoid_errors(t, states) > SETTINGS.max_trapezoid_error * longest) | (
+        chords < SETTINGS.min_chord * shortest
+    )
     return turned & (longest > 1.0)  # in km, below which rounding could do as much
 
 
-def jumps(t: Array, states: Array) -> Array:
+def position_jumps(t: Array, states: Array) -> Array:
     """How far the position jumps in each step, as where two orbit solutions meet. Mostly zero."""
-    misfits, changes = _misfits(t, states), norm(np.diff(states[:, 3:], axis=0), axis=1)
-    beside = np.pad(misfits, 1)
-    usual = 30 * np.maximum(beside[:-2], beside[2:]) + changes * np.diff(t)
-    return np.where((len(t) > 3) & (misfits > usual + rounding_km(states[1:])), misfits, 0.0)
+    errors, changes = _trapezoid_errors(t, states), norm(np.diff(states[:, 3:], axis=0), axis=1)
+    beside = np.pad(errors, 1)
+    expected = SETTINGS.jump_ratio * np.maximum(beside[:-2], beside[2:]) + changes * np.diff(t)
+    return np.where((len(t) > 3) & (errors > expected + rounding_km(states[1:])), errors, 0.0)
 
 
 def rounding_km(states: Array) -> Array:
@@ -105,58 +138,65 @@ def rounding_km(states: Array) -> Array:
     return 1e-2 + 1e-3 * norm(states[..., 3:], axis=-1)
 
 
-def _misfits(t: Array, states: Array) -> Array:
-    """By how much each step's mean velocity misses the next position."""
+def _trapezoid_errors(t: Array, states: Array) -> Array:
+    """The distance by which the trapezoidal rule on the velocities misses each next position."""
     moved = np.diff(t)[:, None] * (states[1:, 3:] + states[:-1, 3:]) / 2
     return norm(np.diff(states[:, :3], axis=0) - moved, axis=1)
 
 
 @contextmanager
-def at(path: Path, line: int | None = None) -> Iterator[None]:
-    """Name the file, and the line, of any bad input inside the block."""
+def errors_at(path: Path, line: int | None = None) -> Iterator[None]:
+    """Add the file and the line to any `InputError` that is raised inside the block."""
     try:
         yield
     except InputError as error:
-        raise fault(path, line, str(error)) from None
+        raise file_error(path, line, str(error)) from None
 
 
-def fault(path: Path, line: int | None, message: str) -> InputError:
+def file_error(path: Path, line: int | None, message: str) -> InputError:
     """An error that names a file and, if it is known, the line."""
     return InputError(f"{path}{f', line {line}' if line else ''}: {message}")
 
 
-def words_of(value: str | None) -> str:
+def normalize_name(value: str | None) -> str:
     """A name in capitals, in which an underscore is a blank and several blanks are one."""
     return " ".join((value or "").replace("_", " ").upper().split())
 
 
-def center_of(name: str, kernels: Kernels) -> int:
+def center_id(name: str, kernels: Kernels) -> int:
     """The NAIF id of a file's centre."""
     try:
         return kernels.code(name)
     except InputError:
-        return kernels.code(_OTHER_NAMES.get(words_of(name), words_of(name)))
+        return kernels.code(_OTHER_NAMES.get(normalize_name(name), normalize_name(name)))
 
 
-def one_object(names: Sequence[str], target: str | None, path: Path, lines: Sequence[int]) -> Array:
+def select_object(
+    names: Sequence[str], target: str | None, path: Path, lines: Sequence[int]
+) -> Array:
     """Which of a file's rows or segments are those of `target`, or else of its only object."""
-    spelt = {name: words_of(name) for name in dict.fromkeys(names)}
-    held, each = list(dict.fromkeys(spelt.values())), np.array([spelt[name] for name in names])
-    wanted = held[0] if target is None else words_of(target)
+    normalized = {name: normalize_name(name) for name in dict.fromkeys(names)}
+    held, each = (
+        list(dict.fromkeys(normalized.values())),
+        np.array([normalized[name] for name in names]),
+    )
+    wanted = held[0] if target is None else normalize_name(target)
     if wanted not in held or (target is None and len(held) > 1):
         listed = ", ".join(f"'{name:.40}'" for name in held[:20]) + ", …" * (len(held) > 20)
         line = lines[int((each != wanted).argmax())]
-        raise InputError(str(fault(path, line, f"It holds {listed}. Set target to one.")), "target")
+        raise InputError(
+            str(file_error(path, line, f"It holds {listed}. Set target to one.")), "target"
+        )
     return each == wanted
 
 
-def seconds_of(dates: Sequence[str], scale: str, path: Path, lines: Sequence[int]) -> Array:
+def parse_dates(dates: Sequence[str], scale: str, path: Path, lines: Sequence[int]) -> Array:
     """The dates of a file's rows, in TDB seconds. A bad one is named by its line."""
     try:
         return Epoch.parse_all(dates, scale)
     except InputError:
         for date, line in zip(dates, lines, strict=True):
-            with at(path, line):
+            with errors_at(path, line):
                 Epoch.parse(date, scale)
         raise
 
@@ -172,27 +212,27 @@ def check_frame(frame: str, center: int, t: float, kernels: Kernels) -> None:
         )
 
 
-def checked(
+def normalize_segment(
     segment: Segment,
     path: Path,
     lines: Sequence[int] | Array,
     kernels: Kernels,
     frozen: float | None = None,
 ) -> Segment:
-    """A segment as it was read, on J2000 axes, with its times ascending and no row repeated.
+    """Validate a segment as read, rotate it to J2000, sort it by time and drop repeated rows.
 
     If its frame is `frozen` at a time, it has the axes of that time throughout.
     """
     t, states = segment.seconds, segment.states
     if not (finite := np.isfinite(states).all(axis=1) & np.isfinite(t)).all():
-        raise fault(
+        raise file_error(
             path, lines[int(finite.argmin())], "A number is missing or not finite. Mend the row."
         )
     order = np.arange(len(t))[:: -1 if t[-1] < t[0] else 1]
     steps, changed = np.diff(t[order]), np.diff(states[order], axis=0).any(axis=1)
     if (wrong := (steps < 0) | ((steps == 0) & changed)).any():
         problem = "The date is out of order, or repeats. A burn must start a new segment."
-        raise fault(path, lines[order[wrong.argmax() + 1]], problem)
+        raise file_error(path, lines[order[wrong.argmax() + 1]], problem)
     order = order[np.concatenate([[True], steps > 0])]
     if frozen is None:
         axes = kernels.axes(segment.frame, t[order])

@@ -1,5 +1,6 @@
 """SPICE's SPK files: read whatever their type, and written as Hermite segments of type 13."""
 
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -8,18 +9,35 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from tubeway import Array, InputError, Value
-from tubeway_plugins.formats.dated import Dated, is_instant
-from tubeway_plugins.formats.sampling import WINDOW, densified, hermite
-from tubeway_plugins.formats.segments import Segment, fault
+from tubeway_plugins.formats.dated import EphemerisFormat, is_instant
+from tubeway_plugins.formats.sampling import HERMITE_POINTS, densify, hermite
+from tubeway_plugins.formats.segments import Segment, file_error
 from tubeway_plugins.spice import files, frame_names, pool
 from tubeway_plugins.spice.kernels import Kernels
 
 SPACECRAFT = -999
-READ_KM = 1e-3  # by which a cubic between the samples may miss the file's path
-INSET_S = 1e-3  # from a segment's ends, within which SPICE is not asked
 
 
-class Spk(Dated):
+@dataclass(frozen=True)
+class SpkSettings:
+    """The tuning of the sampling of an SPK that is read."""
+
+    tolerance_km: float = 1e-3
+    """The most by which a cubic between the samples may miss the file's path."""
+    relative_tolerance: float = 1e-8
+    """The same as a fraction of the distance from the centre, if that is more. It bounds the rows
+    of an interplanetary path."""
+    initial_samples: int = 200
+    """The samples, over all segments, from which refinement starts, so that it is unlikely to
+    step over a feature of the path."""
+    inset_s: float = 1e-3
+    """The time from a segment's ends within which SPICE is not asked for a state."""
+
+
+SETTINGS = SpkSettings()
+
+
+class Spk(EphemerisFormat):
     """A segment for each leg. A file is read into samples that a cubic joins to about a metre."""
 
     target: str | int | None = None
@@ -33,29 +51,42 @@ class Spk(Dated):
 
     def read(self, path: Path) -> Value:
         held = files.segments(path)
-        target = self._chosen({segment.target for segment in held}, path)
+        target = self._select_target({segment.target for segment in held}, path)
         own = [segment for segment in reversed(held) if segment.target == target]
-        first, last = self.within(min(s.start for s in own), max(s.end for s in own), f"'{path}'")
+        first, last = self.span_within(
+            min(s.start for s in own), max(s.end for s in own), f"'{path}'"
+        )
         cuts = np.unique(np.clip([t for s in own for t in (s.start, s.end)], first, last))
 
         if len({segment.center for segment in own}) > 1:
-            own = [segment._replace(center=_placeable(segment.center)) for segment in own]
+            own = [
+                segment._replace(center=_barycenter_if_needed(segment.center)) for segment in own
+            ]
 
         found, cubic = [], partial(hermite, window=2)
         with pool.loaded([*self.spice.paths, path], f"the file '{path}'"):
             for start, end in pairwise(cuts):
                 if used := next((s for s in own if s.start <= start and end <= s.end), None):
                     exact = partial(_states_at, target, used.center, start, end)
-                    times = np.unique(np.linspace(start, end, 2 + 200 // len(cuts)))
-                    samples = densified(exact, times, [cubic], READ_KM, share=1e-8, slopes=False)
+                    times = np.unique(
+                        np.linspace(start, end, 2 + SETTINGS.initial_samples // len(cuts))
+                    )
+                    samples = densify(
+                        exact,
+                        times,
+                        [cubic],
+                        SETTINGS.tolerance_km,
+                        relative=SETTINGS.relative_tolerance,
+                        check_velocity=False,
+                    )
                     found.append(Segment(used.center, *samples))
         if not found:
-            raise fault(path, None, "It has no states within the span. Choose another.")
+            raise file_error(path, None, "It has no states within the span. Choose another.")
         return self.trajectory(found, path)
 
     def write(self, value: Value, path: Path) -> None:
         legs = self.dated_legs(value, "An SPK")
-        segments = [self.sampled(leg, [hermite]) for leg in legs if not is_instant(leg)]
+        segments = [self.sample_leg(leg, [hermite]) for leg in legs if not is_instant(leg)]
         if not segments:
             raise InputError("An SPK needs a path that takes some time. Export it as CSV.")
         target = SPACECRAFT if self.target is None else Kernels.of().code(str(self.target))
@@ -70,12 +101,14 @@ class Spk(Dated):
                     if not spice.namfrm(axes):
                         raise InputError(f"SPICE has no frame {frame}. Choose another, or OEM.")
                     about = target, center, axes, t[0], t[-1], f"leg {number}"
-                    spice.spkw13(handle, *about, 2 * min(WINDOW, len(t)) - 1, len(t), states, t)
+                    spice.spkw13(
+                        handle, *about, 2 * min(HERMITE_POINTS, len(t)) - 1, len(t), states, t
+                    )
             finally:
                 spice.dafcls(handle)
             path.write_bytes(scratch.read_bytes())
 
-    def _chosen(self, targets: set[int], path: Path) -> int:
+    def _select_target(self, targets: set[int], path: Path) -> int:
         kernels = self.spice
         if self.target is not None:
             wanted = {kernels.code(str(self.target))} & targets
@@ -87,7 +120,7 @@ class Spk(Dated):
         return wanted.pop()
 
 
-def _placeable(center: int) -> int:
+def _barycenter_if_needed(center: int) -> int:
     """The barycentre for a planet or a moon beyond the Earth, which only the file itself places."""
     return center // 100 if 400 < center < 1000 else center
 
@@ -99,7 +132,7 @@ def _states_at(target: int, center: int, start: float, end: float, t: Array) -> 
     """
     from spiceypy import cyice
 
-    inset = min(INSET_S, (end - start) / 4)
+    inset = min(SETTINGS.inset_s, (end - start) / 4)
     inside = np.clip(t, start + inset, end - inset)
     states, edge = cyice.spkgeo_v(target, inside, "J2000", center)[0], inside != t
     if edge.any():

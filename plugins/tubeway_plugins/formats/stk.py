@@ -9,19 +9,19 @@ from pathlib import Path
 import numpy as np
 
 from tubeway import DAY_S, Array, Epoch, InputError, Value
-from tubeway_plugins.formats.exchange import Block, Exchanged
+from tubeway_plugins.formats.exchange import Block, ExchangeFormat
 from tubeway_plugins.formats.horizons import AU_KM
-from tubeway_plugins.formats.sampling import ROWS, lagrange
+from tubeway_plugins.formats.sampling import LAGRANGE_POINTS, lagrange
 from tubeway_plugins.formats.segments import (
     EARTH,
     SAME_TIME_S,
     Segment,
-    at,
-    center_of,
+    center_id,
     check_frame,
-    checked,
-    fault,
-    seconds_of,
+    errors_at,
+    file_error,
+    normalize_segment,
+    parse_dates,
 )
 from tubeway_plugins.spice import frame_names
 from tubeway_plugins.spice.kernels import Kernels
@@ -54,11 +54,11 @@ SUN = 10
 _TABLE = re.compile(r"ephemeris(|eci|ecf|j2000)timeposvel(acc)?")
 
 
-class Stk(Exchanged):
+class Stk(ExchangeFormat):
     """STK's ephemeris: Cartesian positions and velocities, with a segment boundary at each burn."""
 
     extensions = (".e",)
-    for_writing = (*Exchanged.for_writing, "as_planet")
+    for_writing = (*ExchangeFormat.for_writing, "as_planet")
 
     @classmethod
     def sniff(cls, head: str) -> bool:
@@ -66,22 +66,22 @@ class Stk(Exchanged):
 
     def read(self, path: Path) -> Value:
         file, kernels = _File(path, self.text(path)), self.spice
-        with at(path, file.line("centralbody")):
-            center = center_of(file.keys.get("centralbody", "earth"), kernels)
+        with errors_at(path, file.line("centralbody")):
+            center = center_id(file.keys.get("centralbody", "earth"), kernels)
         cells, lines = file.rows()
         seconds = file.seconds([row[: -file.width] for row in cells], lines)
         states = np.array(
             [_numbers(row[-file.width :][:6], path, n) for row, n in zip(cells, lines, strict=True)]
         )
-        states *= file.chosen("DistanceUnit", UNITS_KM, "meters")
-        with at(path, file.line("coordinatesystem")):
+        states *= file.lookup("DistanceUnit", UNITS_KM, "meters")
+        with errors_at(path, file.line("coordinatesystem")):
             frame, frozen = file.frame(center, kernels)
             check_frame(frame, center, seconds[0], kernels)
 
         whole, numbers = Segment(center, seconds, states, frame), np.array(lines)
         bounds = file.seconds(list(file.boundaries.values()), list(file.boundaries))
-        parts = _parts(seconds, bounds)
-        found = [checked(whole.rows(p), path, numbers[p], kernels, frozen) for p in parts]
+        parts = _split_rows(seconds, bounds)
+        found = [normalize_segment(whole.rows(p), path, numbers[p], kernels, frozen) for p in parts]
         return self.trajectory(found, path)
 
     def write(self, value: Value, path: Path) -> None:
@@ -103,7 +103,7 @@ class Stk(Exchanged):
             f"NumberOfEphemerisPoints {len(t)}",
             f"ScenarioEpoch {day[8:]} {MONTHS[int(day[5:7]) - 1]} {day[:4]} 00:00:00.000",
             "InterpolationMethod Lagrange",
-            f"InterpolationSamplesM1 {ROWS - 1}",
+            f"InterpolationSamplesM1 {LAGRANGE_POINTS - 1}",
             f"CentralBody {center}",
             f"CoordinateSystem {system}",
             "DistanceUnit Kilometers",
@@ -157,47 +157,53 @@ class _File:
                 block[number] = cells
                 continue
             if key in self.keys and not key.startswith(("begin", "end")):
-                raise fault(path, number, f"{cells[0]} is given twice. Give a file one ephemeris.")
+                raise file_error(
+                    path, number, f"{cells[0]} is given twice. Give a file one ephemeris."
+                )
             if block is self._rows and not re.match("end|begin|cov|stateerr|numberof", key):
-                raise fault(path, number, f"'{line.strip():.40}' is not a row. Remove or mend it.")
+                raise file_error(
+                    path, number, f"'{line.strip():.40}' is not a row. Remove or mend it."
+                )
             self.keys[key], self._lines[key] = " ".join(cells[1:]), number
             block = self.boundaries if key == "begin segmentboundarytimes" else {}
             if key.startswith("ephemeris") and "time" in key:
                 self.table, block = key, self._rows
         if "begin ephemeris" not in self.keys:
-            raise fault(path, None, "It has no BEGIN Ephemeris, so it is not STK's ephemeris.")
+            raise file_error(path, None, "It has no BEGIN Ephemeris, so it is not STK's ephemeris.")
         if "end ephemeris" not in self.keys:
-            raise fault(path, number, "It is cut short before END Ephemeris. Get it again.")
+            raise file_error(path, number, "It is cut short before END Ephemeris. Get it again.")
         if not _TABLE.fullmatch(self.table):
             problem = "It has no Cartesian states. Have STK write EphemerisTimePosVel."
-            raise fault(path, self.line(self.table), problem)
+            raise file_error(path, self.line(self.table), problem)
         self.width = 9 if self.table.endswith("acc") else 6
 
     def line(self, key: str) -> int | None:
         return self._lines.get(key.lower())
 
-    def chosen(self, key: str, choices: dict[str, float], default: str) -> float:
+    def lookup(self, key: str, choices: dict[str, float], default: str) -> float:
         """The number for a keyword's value."""
         if (given := self.keys.get(key.lower(), default).lower()) not in choices:
             problem = f"The {key} '{given}' is unknown. Use one of {', '.join(choices)}."
-            raise fault(self.path, self.line(key), problem)
+            raise file_error(self.path, self.line(key), problem)
         return choices[given]
 
     def rows(self) -> tuple[list[list[str]], list[int]]:
         """The cells of the rows that STK reads, and their lines."""
         lines, key = list(self._rows), "numberofephemerispoints"
         if not lines:
-            raise fault(self.path, self.line(self.table), "The table is empty. Get it again.")
-        stated = int(count) if (count := self.keys.get(key, "")).isdecimal() else 0
-        if stated and stated != len(lines):
+            raise file_error(self.path, self.line(self.table), "The table is empty. Get it again.")
+        declared = int(count) if (count := self.keys.get(key, "")).isdecimal() else 0
+        if declared and declared != len(lines):
             words = "%s, line %d: NumberOfEphemerisPoints is %d and there are %d rows. %d are read."
-            log.warning(words, self.path, self.line(key), stated, len(lines), len(lines[:stated]))
-            lines = lines[:stated]
+            log.warning(
+                words, self.path, self.line(key), declared, len(lines), len(lines[:declared])
+            )
+            lines = lines[:declared]
         usual = Counter(len(self._rows[line]) for line in lines).most_common(1)[0][0]
         for line in lines:
             if len(self._rows[line]) != usual or usual <= self.width:
                 problem = f"A row is a time and {self.width} numbers, with blanks between them."
-                raise fault(self.path, line, f"{problem} Mend it.")
+                raise file_error(self.path, line, f"{problem} Mend it.")
         return [self._rows[line] for line in lines], lines
 
     def seconds(self, cells: list[list[str]], lines: list[int]) -> Array:
@@ -207,20 +213,22 @@ class _File:
         times, form = [" ".join(row) for row in cells], self.keys.get("timeformat", "").lower()
         if form in DATES:
             label, scale = DATES[form]
-            return seconds_of([label + time for time in times], scale, self.path, lines)
-        unit_s = self.chosen("TimeFormat", ELAPSED_S | dict.fromkeys(DATES, 0.0), "epsec")
+            return parse_dates([label + time for time in times], scale, self.path, lines)
+        unit_s = self.lookup("TimeFormat", ELAPSED_S | dict.fromkeys(DATES, 0.0), "epsec")
         start = np.array(self.epoch("ScenarioEpoch"))
         counts = [_numbers([time], self.path, n)[0] for time, n in zip(times, lines, strict=True)]
         elapsed = unit_s * np.array(counts)
-        if self.chosen("TimeScale", {"tai": 1.0, "tdb": 0.0}, "tai"):
+        if self.lookup("TimeScale", {"tai": 1.0, "tdb": 0.0}, "tai"):
             elapsed += tdb_less_tt(start + elapsed) - tdb_less_tt(start)
         return start + elapsed
 
     def epoch(self, key: str) -> float:
         """A keyword's date, which is in UTC."""
         if key.lower() not in self.keys:
-            raise fault(self.path, None, f"It has no {key}. Add one, as 1 Jan 2030 00:00:00.0.")
-        with at(self.path, self.line(key)):
+            raise file_error(
+                self.path, None, f"It has no {key}. Add one, as 1 Jan 2030 00:00:00.0."
+            )
+        with errors_at(self.path, self.line(key)):
             return Epoch.parse(self.keys[key.lower()].removesuffix("UTCG")).seconds
 
     def frame(self, center: int, kernels: Kernels) -> tuple[str, float | None]:
@@ -244,11 +252,11 @@ def _numbers(cells: list[str], path: Path, line: int) -> list[float]:
     except ValueError:
         numbers = [np.nan]
     if not np.isfinite(sum(numbers)):
-        raise fault(path, line, f"'{' '.join(cells):.60}' is not plain numbers. Mend the row.")
+        raise file_error(path, line, f"'{' '.join(cells):.60}' is not plain numbers. Mend the row.")
     return numbers
 
 
-def _parts(seconds: Array, boundaries: Array) -> list[slice]:
+def _split_rows(seconds: Array, boundaries: Array) -> list[slice]:
     """The rows of each segment.
 
     At a burn two rows have the same time. A boundary with one row is within a path, unless the

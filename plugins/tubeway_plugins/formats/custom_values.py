@@ -1,4 +1,4 @@
-"""A plugin's own value of arrays and numbers, as plain data and as a table."""
+"""Export of a value type that a plugin defines: as plain data for JSON, and as a table for CSV."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from tubeway import InputError, Leg, Model, Orbit, Spec, System, Table, Trajectory, Tube, Value
 
 
-def is_own(value: object) -> bool:
+def is_custom(value: object) -> bool:
     """Whether a value is of none of the types that the formats know."""
     return isinstance(value, Value) and not isinstance(
         value, Table | Trajectory | Orbit | Leg | Tube

@@ -1,4 +1,4 @@
-"""The cells of a CSV file, as spreadsheets leave them and so that they run none of them."""
+"""Reading CSV as spreadsheets save it, and escaping cells that one would run as formulas."""
 
 import csv
 import io
@@ -20,35 +20,35 @@ _POINT_GROUPS = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+")
 _SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#{3,})")  # as #REF!, which starts no comment
 
 
-def guarded(cell: Any) -> Any:
-    """A cell that a spreadsheet will show, and not run."""
-    runs = isinstance(cell, str) and FORMULA.match(cell) and not _QUANTITY.fullmatch(cell)
-    return f"'{cell}" if runs else cell
+def escape_formula(cell: Any) -> Any:
+    """Prefix an apostrophe to a cell that a spreadsheet would take for a formula."""
+    is_formula = isinstance(cell, str) and FORMULA.match(cell) and not _QUANTITY.fullmatch(cell)
+    return f"'{cell}" if is_formula else cell
 
 
 def read_columns(path: Path) -> tuple[dict[str, Array], list[int]]:
     """A file's columns, as numbers where they can be, and the line of each row.
 
-    Commas, semicolons, tabs or bars may part the cells. Titles, empty rows and comments,
+    Commas, semicolons, tabs or bars may separate the cells. Titles, empty rows and comments,
     which start with #, are skipped.
     """
     text = Format.text(path)
-    delimiter = _delimiter(text)
+    delimiter = _detect_delimiter(text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         found = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}. Mend its quotes.") from None
-    rows = _uncommented([(line, row) for line, row in found if any(row)], delimiter)
+    rows = _drop_comments([(line, row) for line, row in found if any(row)], delimiter)
     filled = {line: sum(map(bool, row)) for line, row in rows.items()}
     if not rows:
         raise InputError(f"'{path}' has no header row. Check that it is the right file.")
-    usual = Counter(filled.values()).most_common()
-    width = max(usual, key=lambda entry: entry[::-1])[0]
+    widths = Counter(filled.values()).most_common()
+    width = max(widths, key=lambda entry: entry[::-1])[0]
     first = next(line for line in rows if filled[line] >= width)
     header = rows[first]
     body = {line: row for line, row in rows.items() if line > first and row != header}
-    named = {index: _unguarded(name) for index, name in enumerate(header) if name}
+    named = {index: _unescape_formula(name) for index, name in enumerate(header) if name}
     if repeated := [name for name, count in Counter(named.values()).items() if count > 1]:
         raise InputError(
             f"{path}, line {first}: two columns are named '{repeated[0]}'. Rename one."
@@ -60,11 +60,14 @@ def read_columns(path: Path) -> tuple[dict[str, Array], list[int]]:
                 "Check that the file is whole, and that no comma is inside a bare number."
             )
     cells = {name: [row[index] for row in body.values()] for index, name in named.items()}
-    return {name: parsed(column, delimiter) for name, column in cells.items()}, list(body)
+    return {name: parse_column(column, delimiter) for name, column in cells.items()}, list(body)
 
 
-def _uncommented(found: list[tuple[int, list[str]]], delimiter: str) -> dict[int, list[str]]:
-    """The rows by their lines. A comment just above the numbers is their header, as in NumPy's."""
+def _drop_comments(found: list[tuple[int, list[str]]], delimiter: str) -> dict[int, list[str]]:
+    """The rows by line number, without comments.
+
+    A comment just above the first row of numbers is their header, as `numpy.savetxt` writes it.
+    """
     rows = {
         line: row
         for line, row in found
@@ -73,24 +76,27 @@ def _uncommented(found: list[tuple[int, list[str]]], delimiter: str) -> dict[int
     first = next((index for index, (line, _) in enumerate(found) if line in rows), 0)
     if first:
         (line, above), (_, cells) = found[first - 1 : first + 1]
-        if len(above) == len(cells) and parsed(cells, delimiter).dtype.kind == "f":
+        if len(above) == len(cells) and parse_column(cells, delimiter).dtype.kind == "f":
             return {line: [above[0].lstrip("# "), *above[1:]]} | rows
     return rows
 
 
-def _delimiter(text: str) -> str:
-    """The mark that parts the most lines evenly. A comma, which may be decimal, loses a tie."""
+def _detect_delimiter(text: str) -> str:
+    """The delimiter that gives the most lines one width. A comma, maybe decimal, loses a tie."""
     lines = [re.sub(r'"[^"]*"', "", line) for line in text[:100_000].split("\n")[:60]]
 
-    def evenness(mark: str) -> int:
+    def consistency(mark: str) -> int:
         counts = Counter(line.count(mark) for line in lines if mark in line)
         return max(counts.values(), default=0)
 
-    return max(";\t|,", key=evenness) if any(map(evenness, ";\t|,")) else ","
+    return max(";\t|,", key=consistency) if any(map(consistency, ";\t|,")) else ","
 
 
-def parsed(cells: list[str], delimiter: str) -> Array:
-    """Numbers, NaN for empty cells, if all can be read in just one way; otherwise text."""
+def parse_column(cells: list[str], delimiter: str) -> Array:
+    """A column as floats if every cell is an unambiguous number or empty (NaN), or else as text.
+
+    Thousands separators and decimal commas are understood.
+    """
     digits = [re.sub(r"^'|(?<=\d)[\s'’](?=\d{3})", "", c.replace("\u2212", "-")) for c in cells]
     if commas := [cell for cell in digits if "," in cell]:
         grouped = all(map(_GROUPS.fullmatch, commas))
@@ -103,11 +109,11 @@ def parsed(cells: list[str], delimiter: str) -> Array:
     try:
         return np.array([cell or "nan" for cell in digits], float)
     except ValueError:
-        return np.array([_unguarded(cell) for cell in cells], str)
+        return np.array([_unescape_formula(cell) for cell in cells], str)
 
 
 def _with_decimal_points(cells: list[str]) -> list[str]:
-    """Cells that had decimal commas. 7.000 among them is 7000 only if another is as 7.000,5."""
+    """Convert decimal commas. 7.000 is read as 7000 only if another cell is like 7.000,5."""
     grouped = [bool(_POINT_GROUPS.fullmatch(cell)) for cell in cells]
     if any(grouped) and not any("." in cell and "," in cell for cell in cells):
         return cells
@@ -117,5 +123,5 @@ def _with_decimal_points(cells: list[str]) -> list[str]:
     ]
 
 
-def _unguarded(cell: str) -> str:
+def _unescape_formula(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and FORMULA.match(cell, 1) else cell

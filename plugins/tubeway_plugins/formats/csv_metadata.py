@@ -1,4 +1,4 @@
-"""What a CSV file states about its rows, in a column or in a line such as `# TIME_SYSTEM = TDB`."""
+"""The metadata of a CSV ephemeris, from columns or from lines such as `# TIME_SYSTEM = TDB`."""
 
 import logging
 import re
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tubeway import Array, Epoch, InputError
-from tubeway_plugins.formats.segments import at, center_of, fault, seconds_of
+from tubeway_plugins.formats.segments import center_id, errors_at, file_error, parse_dates
 from tubeway_plugins.spice import frame_names
 from tubeway_plugins.spice.kernels import Kernels
 
@@ -29,13 +29,13 @@ _PAIR = re.compile(r"([A-Za-z][A-Za-z _]*?)\s*[:=][\s,;\"]*([^,;|\t=:\"]+?)\s*(?
 _OTHER_UNITS = re.compile(r"(?i)\b(?<![/\w])(m|met(er|re)s?|au|ft|feet|n?mi|miles)\b|/\s*(h|d|min)")
 
 
-class Stated:
+class CsvMetadata:
     """The time scale, frame, centre, object and units of each row, wherever the file gives them."""
 
     def __init__(self, path: Path, text: str, columns: dict[str, Array], lines: list[int]) -> None:
         self.path, self.columns, self.lines = path, columns, np.array(lines)
         rows = set(lines)
-        self._remarks = {
+        self._comments = {
             number: line
             for number, line in enumerate(text.split("\n"), 1)
             if number not in rows and line.strip() and not re.search("(?i)vx.*vy.*vz", line)
@@ -43,12 +43,14 @@ class Stated:
 
     def has(self, kind: str) -> bool:
         """Whether the file gives one of `NAMES`."""
-        return bool(self._columns(kind) or self._said(kind))
+        return bool(self._columns(kind) or self._from_comments(kind))
 
     def objects(self) -> Array | None:
         """Each row's object. A bare `name` or `id` is one only if it labels no single row."""
-        bare = [_texts(self.columns[key]) for key in ("name", "id", "body") if key in self.columns]
-        found = self._columns("object") + self._lines("object")
+        bare = [
+            _as_text(self.columns[key]) for key in ("name", "id", "body") if key in self.columns
+        ]
+        found = self._columns("object") + self._comment_columns("object")
         found += [c for c in bare if all(c) and min(Counter(c.tolist()).values()) > 1]
         return max(found, key=lambda column: len(set(np.char.upper(column))), default=None)
 
@@ -59,37 +61,37 @@ class Stated:
             kernels.axes(name, 0.0)
             return frame_names.usual(name)
 
-        return np.char.upper(self._agreed("frame", known)[0])
+        return np.char.upper(self._reconcile("frame", known)[0])
 
     def centers(self, kernels: Kernels) -> Array:
         """Each row's NAIF id of its centre."""
-        return self._agreed("center", lambda name: center_of(name, kernels))[1]
+        return self._reconcile("center", lambda name: center_id(name, kernels))[1]
 
     def require_km(self) -> None:
         """Refuse units that contradict the names of the columns."""
-        for column in self._columns("units") + self._lines("units"):
+        for column in self._columns("units") + self._comment_columns("units"):
             for words in filter(_OTHER_UNITS.search, dict.fromkeys(column.tolist())):
                 problem = f"The units are given as '{words}', but the columns are in km and km/s."
                 line = self.lines[(column == words).argmax()]
-                raise fault(self.path, line, f"{problem} Convert them, or remove that.")
+                raise file_error(self.path, line, f"{problem} Convert them, or remove that.")
 
     def seconds(self, dates: list[str], scale: str | None) -> Array:
         """The times of the rows' dates. `scale` is the one in the name of their column."""
         own = np.array([_SCALE_AT_END.search(date)[1] or "" for date in dates])  # type: ignore[index]
         bare = [date[: len(date) - len(end)].rstrip() for date, end in zip(dates, own, strict=True)]
         given = [own, *[np.full(len(dates), scale)] * bool(scale)]
-        scales, _ = self._agreed("time scale", _offset_s, given, "UTC")
+        scales, _ = self._reconcile("time scale", _scale_signature, given, "UTC")
         if not ((own != "").any() or scale or self.has("time scale")):
             self._warn_of_a_scale()
         seconds = np.empty(len(dates))
         for name in set(scales.tolist()):
             rows = np.flatnonzero(scales == name)
             some = [bare[row] for row in rows]
-            seconds[rows] = seconds_of(some, name, self.path, self.lines[rows].tolist())
+            seconds[rows] = parse_dates(some, name, self.path, self.lines[rows].tolist())
         return seconds
 
     def _warn_of_a_scale(self) -> None:
-        for number, line in self._remarks.items():
+        for number, line in self._comments.items():
             if (named := re.findall(rf"\b({SCALES})\b", line)) and "UTC" not in named:
                 log.warning(
                     "%s, line %d names %s, but the dates are read as UTC. "
@@ -98,59 +100,62 @@ class Stated:
                 )
                 return
 
-    def _agreed(
+    def _reconcile(
         self,
         kind: str,
-        meaning: Callable[[str], Any],
+        resolve: Callable[[str], Any],
         given: list[Array] | None = None,
         default: str = "",
     ) -> tuple[Array, Array]:
-        """Each row's words and their meaning, on which all that the file says must agree.
+        """Each row's text for a kind of metadata, and what `resolve` makes of it.
 
-        A remark about a frame or a centre that means nothing to us is prose, if a column has it.
+        All columns and comments that give it must agree. A comment about a frame or a centre that
+        cannot be resolved is taken for prose, if a column gives that too.
         """
         sources = [*(given or []), *self._columns(kind)]
-        for column in self._lines(kind):
+        for column in self._comment_columns(kind):
             with suppress(*[InputError] * bool(sources and not default)):
-                self._meanings(column, meaning)
+                self._resolve(column, resolve)
                 sources.append(column)
         words = np.full(len(self.lines), "")
         for column in sources:
             both = (words != "") & (column != "")
-            differ = both & (self._meanings(words, meaning) != self._meanings(column, meaning))
+            differ = both & (self._resolve(words, resolve) != self._resolve(column, resolve))
             if differ.any():
                 row = differ.argmax()
                 problem = f"The {kind} is given as '{words[row]}' and as '{column[row]}'."
-                raise fault(self.path, self.lines[row], f"{problem} Remove the wrong one.")
+                raise file_error(self.path, self.lines[row], f"{problem} Remove the wrong one.")
             words = np.where(words == "", column, words)
         if (blank := words == "").any() and (not default or self.has(kind)):
-            raise fault(self.path, self.lines[blank.argmax()], f"The row has no {kind}. Add it.")
+            raise file_error(
+                self.path, self.lines[blank.argmax()], f"The row has no {kind}. Add it."
+            )
         words = np.where(blank, default, words)
-        return words, self._meanings(words, meaning)
+        return words, self._resolve(words, resolve)
 
-    def _meanings(self, words: Array, meaning: Callable[[str], Any]) -> Array:
+    def _resolve(self, words: Array, resolve: Callable[[str], Any]) -> Array:
         names, firsts, back = np.unique(words, return_index=True, return_inverse=True)
         found = np.full(len(names), None)
         for index in np.flatnonzero(names != ""):
-            with at(self.path, self.lines[firsts[index]]):
-                found[index] = meaning(str(names[index]))
+            with errors_at(self.path, self.lines[firsts[index]]):
+                found[index] = resolve(str(names[index]))
         return found[back]
 
     def _columns(self, kind: str) -> list[Array]:
         found = [c for name, c in self.columns.items() if re.fullmatch(NAMES[kind], name)]
-        return [_texts(c) for c in found if c.dtype.kind == "U" or kind in ("center", "object")]
+        return [_as_text(c) for c in found if c.dtype.kind == "U" or kind in ("center", "object")]
 
-    def _lines(self, kind: str) -> list[Array]:
-        """What the remarks say, as a column: a row takes the last one above it, or the first."""
+    def _comment_columns(self, kind: str) -> list[Array]:
+        """The comments' values as columns. A row takes the last one above it, or else the first."""
         columns = []
-        for said in self._said(kind).values():
-            above = np.maximum(np.searchsorted(list(said), self.lines) - 1, 0)
-            columns.append(np.array(list(said.values()))[above])
+        for entries in self._from_comments(kind).values():
+            above = np.maximum(np.searchsorted(list(entries), self.lines) - 1, 0)
+            columns.append(np.array(list(entries.values()))[above])
         return columns
 
-    def _said(self, kind: str) -> dict[str, dict[int, str]]:
-        said: dict[str, dict[int, str]] = {}
-        for number, line in self._remarks.items():
+    def _from_comments(self, kind: str) -> dict[str, dict[int, str]]:
+        entries: dict[str, dict[int, str]] = {}
+        for number, line in self._comments.items():
             pairs = list(_PAIR.finditer(line[:1000]))
             for pair, following in zip(pairs, [*pairs[1:], None], strict=False):
                 key, value = pair.groups()
@@ -159,19 +164,19 @@ class Stated:
                 name = "_".join(key.lower().split()).removeprefix("comment_")
                 scale = re.match(rf"(?i)({SCALES})\b", value) if kind == "time scale" else None
                 if re.fullmatch(NAMES[kind], name) and (scale or name != "scale"):
-                    said.setdefault(name, {})[number] = scale[0] if scale else value
-        return said
+                    entries.setdefault(name, {})[number] = scale[0] if scale else value
+        return entries
 
 
 _SCALE_AT_END = re.compile(rf"(?i)(?:(?<=[\d ])({SCALES}|Z))?$")
 
 
-def _offset_s(scale: str) -> float:
-    """What tells one time scale from another, whatever they are called."""
+def _scale_signature(scale: str) -> float:
+    """A number that is the same for all names of one time scale: a fixed date read in it."""
     return Epoch.parse_all(["2020-04-01T00:00:00"], scale)[0]
 
 
-def _texts(column: Array) -> Array:
+def _as_text(column: Array) -> Array:
     """A column as text, with whole numbers as they were written and nothing for an empty cell."""
     if column.dtype.kind == "U":
         return column
