@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import tubeway
 from tubeway import unit
 from tubeway_plugins.phase_space.series.polynomials import Algebra, evaluate, gradient, span
-from tubeway_plugins.phase_space.series.reduction import spread
+from tubeway_plugins.phase_space.series.reduction import sphere_points
 from tubeway_plugins.phase_space.three_sphere import three_sphere
 
 AXES = ("x", "y", "z", "vx", "vy", "vz")
@@ -47,7 +47,7 @@ def test_the_coefficients_are_those_that_hiten_finds(sun_earth):
 @pytest.mark.parametrize("system, point", [("earth-moon", "L2"), ({"mu": 0.5}, "L1")])
 def test_the_error_falls_with_the_order_of_the_series(system, point):
     manifold = tubeway.solve("center-manifold", system=system, point=point, order=6).value
-    wide, narrow = (manifold.errors(size * spread(20)).max() for size in (0.1, 0.05))
+    wide, narrow = (manifold.errors(size * sphere_points(20)).max() for size in (0.1, 0.05))
     assert 0.7 * 2**6 < wide / narrow < 1.5 * 2**7
 
 

@@ -10,7 +10,7 @@ from tubeway_plugins.models.checks import check_three_body
 from tubeway_plugins.phase_space.centers import center_manifold
 from tubeway_plugins.phase_space.energy import AtEnergy
 from tubeway_plugins.phase_space.series.polynomials import exponents
-from tubeway_plugins.phase_space.series.reduction import CenterManifold, spread
+from tubeway_plugins.phase_space.series.reduction import CenterManifold, sphere_points
 from tubeway_plugins.phase_space.three_sphere import ThreeSphere, three_sphere
 from tubeway_plugins.results import COMPONENTS
 
@@ -67,7 +67,7 @@ def _error_table(manifold: CenterManifold) -> Table:
 
 
 def _sphere_table(sphere: ThreeSphere, count: int) -> Table:
-    states = sphere.states(spread(count))
+    states = sphere.states(sphere_points(count))
     parts: dict[str, Array] = {"": states}
     parts |= {f"{kind}_": sphere.directions(states, kind) for kind in ("unstable", "stable")}
     columns = {
@@ -85,7 +85,7 @@ def _figures(manifold: CenterManifold, sphere: ThreeSphere | None) -> list[Figur
         errors.line(np.column_stack(columns[2:]), f"order {order}")
     if sphere is None:
         return [errors]
-    states = sphere.states(spread(6000))
+    states = sphere.states(sphere_points(6000))
     scene = Scene(f"The three-sphere at C = {sphere.jacobi:.7g}", manifold.model)
     speeds = norm(states[:, 3:])
     scene.bodies().libration_points(manifold.point).include(manifold.system.secondary.name)

@@ -25,7 +25,12 @@ from tubeway_plugins.phase_space.series.polynomials import (
     monomials,
     span,
 )
-from tubeway_plugins.phase_space.series.reduction import CENTERS, CenterManifold, restricted, spread
+from tubeway_plugins.phase_space.series.reduction import (
+    CENTERS,
+    CenterManifold,
+    restricted,
+    sphere_points,
+)
 
 DEGREES = (4, 7, 10, 13)
 AIM, WORST = 1e-6, 2e-3  # errors, in units of γ
@@ -143,7 +148,7 @@ def three_sphere(manifold: CenterManifold, jacobi: float) -> ThreeSphere:
                 if growth == 3 and np.abs(step).max() < 3 * misfit + 1e-10:
                     break
             # Judge the sphere away from the samples, by how far one more transform would move it.
-            others = _on_graph(neck, graph, -spread(500), jacobi)
+            others = _on_graph(neck, graph, -sphere_points(500), jacobi)
             error = float(np.abs(_transform(manifold, others, graph, time)).max())
             if error * neck.gamma < (best.error if best else np.inf):
                 parts = graph, unstable, error * neck.gamma
@@ -162,7 +167,7 @@ def three_sphere(manifold: CenterManifold, jacobi: float) -> ThreeSphere:
 def _ball(neck: Neck, jacobi: float, count: int) -> tuple[Array, Array]:
     """Places, and energies up to just beyond the sphere's, most of them near it."""
     share = 1.03 * np.sin(np.pi / 2 * ((0.5 + np.arange(count) * np.sqrt(2)) % 1))
-    return spread(count), neck.jacobi + share * (jacobi - neck.jacobi)
+    return sphere_points(count), neck.jacobi + share * (jacobi - neck.jacobi)
 
 
 def _from_series(manifold: CenterManifold, jacobi: float) -> tuple[Array, Array]:

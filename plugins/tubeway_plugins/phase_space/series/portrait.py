@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tubeway import Array, norm, propagate, unit
-from tubeway_plugins.phase_space.series.reduction import CenterManifold, integrate, spread
+from tubeway_plugins.phase_space.series.reduction import CenterManifold, integrate, sphere_points
 
 PLANAR = np.array([1.0, 0.0, 1.0, 0.0])
 
@@ -68,7 +68,7 @@ def initial_points(manifold: CenterManifold, jacobi: float, count: int) -> Array
         manifold.truncated(min(manifold.order, SETTINGS.trial_order)),
         SETTINGS.axis_trials,
     )
-    places, extent = spread(SETTINGS.trials) * PLANAR, SETTINGS.axis_extent
+    places, extent = sphere_points(SETTINGS.trials) * PLANAR, SETTINGS.axis_extent
     places[:, 0] = np.abs(places[:, 0])  # the map is symmetric, and the vertical orbit on its axis
     places[:on_axis, 0], places[:on_axis, 2] = 0.0, np.linspace(-extent, extent, on_axis)
     sizes = SETTINGS.max_radius * norm(places)[:, None]

@@ -157,7 +157,7 @@ class CenterManifold(Value):
         The amplitude is the radius of a sphere in (q₂, q₃, p₂, p₃), over which the Jacobi constant
         is the mean. The distance and the error are the largest, in units of γ.
         """
-        rows, places = [], spread(SETTINGS.accuracy_samples)
+        rows, places = [], sphere_points(SETTINGS.accuracy_samples)
         for amplitude in np.r_[1, 2, 5, 10:60:10, 60:170:5] / 100:
             try:
                 states, error = self.to_states(amplitude * places), self.errors(amplitude * places)
@@ -202,7 +202,7 @@ def hopf(angles: Array) -> Array:
     return np.vstack([phasors.imag, phasors.real]).T
 
 
-def spread_angles(count: int) -> Array:
+def sphere_angles(count: int) -> Array:
     """Hopf coordinates from a Kronecker sequence. Any prefix covers the three-sphere evenly."""
     root = 1.2207440846057596  # of x⁴ = x + 1
     height_squared, planar, vertical = (
@@ -213,6 +213,6 @@ def spread_angles(count: int) -> Array:
     )
 
 
-def spread(count: int) -> Array:
+def sphere_points(count: int) -> Array:
     """A low-discrepancy sequence of unit vectors on the three-sphere."""
-    return hopf(spread_angles(count))
+    return hopf(sphere_angles(count))

@@ -26,7 +26,7 @@ from tubeway_plugins.phase_space.centers import sphere_at
 from tubeway_plugins.phase_space.periodic.lookup import orbit_at
 from tubeway_plugins.phase_space.realms import neck_between
 from tubeway_plugins.phase_space.sections import Kind, Realm
-from tubeway_plugins.phase_space.series.reduction import spread
+from tubeway_plugins.phase_space.series.reduction import sphere_points
 from tubeway_plugins.results import COMPONENTS
 from tubeway_plugins.tubes.curves import enclosed
 from tubeway_plugins.tubes.itineraries.route import Route
@@ -113,7 +113,7 @@ def _missed(cut: Cut, point: str, by_slice: bool) -> str:
         )
     return (
         f"The slice misses {tube}, whose cut reaches |z| = "
-        f"{np.nanmax(np.abs(cut.at(spread(CUT_ARCS))[1][:, 2])):.4g}. "
+        f"{np.nanmax(np.abs(cut.at(sphere_points(CUT_ARCS))[1][:, 2])):.4g}. "
         "Move the slice toward z = vz = 0, or add energy."
     )
 

@@ -23,7 +23,7 @@ from tubeway import (
 )
 from tubeway_plugins.phase_space.periapses import periapses
 from tubeway_plugins.phase_space.sections import realm_of
-from tubeway_plugins.phase_space.series.reduction import hopf, spread_angles
+from tubeway_plugins.phase_space.series.reduction import hopf, sphere_angles
 from tubeway_plugins.phase_space.three_sphere import ThreeSphere
 from tubeway_plugins.tubes.spatial.cuts import SpatialManifold
 
@@ -122,7 +122,7 @@ def on_tube(tube: Tube) -> Bundle:
     """The tube's own arcs, named by their phase, or by Hopf's three angles on a three-sphere."""
     if isinstance(tube.source, ThreeSphere):
         branch = SpatialManifold(tube.source, tube.kind, tube.realm, tube.offset)
-        grid = np.column_stack([spread_angles(SPHERE_ARCS), np.zeros(SPHERE_ARCS)])
+        grid = np.column_stack([sphere_angles(SPHERE_ARCS), np.zeros(SPHERE_ARCS)])
         planar = ORBIT_ARCS // 2  # the planar orbit's arcs
         grid[:planar, :2] = np.linspace([0, 0], [0, 2 * np.pi], planar)
         return Bundle(tube, lambda arcs: branch.seeds(hopf(arcs[:, :3])), grid)

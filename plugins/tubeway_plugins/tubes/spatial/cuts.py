@@ -33,7 +33,7 @@ from tubeway import (
 from tubeway_plugins.phase_space.newton import NewtonSettings, newton
 from tubeway_plugins.phase_space.realms import SIDES
 from tubeway_plugins.phase_space.sections import Kind, Realm, Section
-from tubeway_plugins.phase_space.series.reduction import spread
+from tubeway_plugins.phase_space.series.reduction import sphere_points
 from tubeway_plugins.phase_space.three_sphere import ThreeSphere
 from tubeway_plugins.tubes.curves import enclosed
 
@@ -138,7 +138,7 @@ class Cut:
         return (
             self.manifold.phases(count)[:, None]
             if isinstance(self.manifold, Manifold)
-            else spread(count)
+            else sphere_points(count)
         )
 
     def seeds(self, places: Array) -> Array:
@@ -183,7 +183,7 @@ class Cut:
 @cache
 def _mesh() -> tuple[Array, Array, Array]:
     """The sphere as tetrahedra: their vertices, their triangles, and which four bound each."""
-    places = spread(MESH)
+    places = sphere_points(MESH)
     corners = np.sort(scipy.spatial.ConvexHull(places).simplices)[
         :, list(combinations(range(4), 3))
     ]

@@ -17,7 +17,7 @@ from tubeway import (
     propagate,
     standard_figures,
 )
-from tubeway_plugins.phase_space.series.reduction import hopf, spread_angles
+from tubeway_plugins.phase_space.series.reduction import hopf, sphere_angles
 from tubeway_plugins.results import COMPONENTS
 from tubeway_plugins.tubes.spatial.cuts import (
     VERTICAL,
@@ -34,7 +34,7 @@ def spatial_tube(context: Context, last: Cut, count: int, at: Array | None) -> R
 
     With `at`, the cuts are sliced at that z and ż.
     """
-    manifold, angles = last.manifold, spread_angles(count)
+    manifold, angles = last.manifold, sphere_angles(count)
     assert isinstance(manifold, SpatialManifold)
     with context.progress("Flying the tube", count) as advance:
         flown = []
