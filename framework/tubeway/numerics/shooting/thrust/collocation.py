@@ -83,6 +83,8 @@ class Flown:
         self._rotations: Array = like._rotations if like else steering(own.turns, self._shares)
         self._aimed = (self._rotations @ own.impulse[:, None, :, None])[..., 0]
         self._flow = own.spent[:, None] / self.engine.exhaust_m_s
+        self._newton: Array | None = like._newton if like else None
+        """The inverse Jacobian of the stage equations, where `derivatives` was last called."""
         self.rates: Array = self._solved(np.nan_to_num(like.rates) if like else 0 * self._aimed)
         """At each stage point, the change of velocity in the whole flight at that rate."""
 
@@ -117,7 +119,8 @@ class Flown:
         coupling = by_v[:, :, :, None] * MATRIX[:, None, :, None]
         coupling += (step * by_r)[:, :, :, None] * (MATRIX @ MATRIX)[:, None, :, None]
         system = np.eye(3 * STAGES) - np.nan_to_num(coupling).reshape(count, 3 * STAGES, -1)
-        rates = np.linalg.solve(system, direct.reshape(count, -1, 13)).reshape(count, STAGES, -1)
+        self._newton = np.linalg.inv(system)
+        rates = (self._newton @ direct.reshape(count, -1, 13)).reshape(count, STAGES, -1)
         velocities = (MATRIX @ rates).reshape(direct.shape) + np.eye(3, 13, 3)
 
         found = np.tile(np.eye(7, 13), (count, 1, 1))
@@ -151,6 +154,9 @@ class Flown:
                 self._per_impulse = self._power * self._gain / self._masses
             rates = self._step * self.model.field(self._t, stages)[..., 3:]
             rates += self._aimed * self._per_impulse[..., None]
+            if self._newton is not None:
+                step = self._newton @ (rates - before).reshape(len(rates), -1, 1)
+                rates = before + step.reshape(rates.shape)
             change = np.abs(rates - before).max(axis=(1, 2)) / own.scales[:, 1]
             if not (change > self.tolerance).any():
                 break

@@ -38,7 +38,7 @@ class Tuning:
     THROTTLE = 0.03  # what an error in a throttle counts for, beside one in a state
     TRIES = 5  # at shortening a step
     CLOSED = 1e-4  # a gap whose cost the multipliers give to well within the tolerances
-    FREE_GAIN, LOCKED_GAIN = 1e-4, 3e-6  # the shares of the cost at which steps stop
+    FREE_GAIN, LOCKED_GAIN = 1e-4, 1e-5  # the shares of the cost at which steps stop
     FUEL_WEIGHT = 1e-3  # of the fuel beside the time, which keeps the relaxation lossless
     TOLERANCE = 1e-7  # of a cone program; Newton's method closes what that leaves
     STILL = 1e-6  # the proximal weight of the controls, which only makes the optimum unique
@@ -178,7 +178,10 @@ class ConeProgram:
         settings.direct_solve_method = "qdldl"
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = Tuning.TOLERANCE
         data = weight * self.metric, self.gradient, matrix, sides, kinds
-        found = clarabel.DefaultSolver(*data, settings).solve()
+        for settings.iterative_refinement_enable in False, True:
+            found = clarabel.DefaultSolver(*data, settings).solve()
+            if str(found.status) == "Solved":
+                break
         if str(found.status) not in ("Solved", "AlmostSolved"):
             log.debug("A convex step fails: %s.", found.status)
             return None

@@ -110,14 +110,14 @@ def optimised(
             continue
         if callback:
             callback(plan)
-        quiet = quiet + 1 if plan.settled else 0
+        quiet = quiet + 1 if plan.locked and plan.fits else 0
         if not plan.fits:
             if plan.settled and plan.price >= DEAREST and not plan.locked:
                 break
             lock &= not (plan.settled and plan.price >= DEAREST)
         elif not plan.locked:
             lock, quiet = plan.settled, 0
-        elif quiet > 1:  # once more on fresh nodes, whose steering is that of the optimum
+        elif plan.settled and quiet > 1:  # once more on fresh nodes, whose steering is that of the optimum
             found = closed(plan)._replace(optimal=True)
             best = found if best is None or found.cost < best.cost else best
             if not (reopenings and _another_arc_pays(plan)):

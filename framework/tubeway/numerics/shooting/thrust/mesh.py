@@ -78,8 +78,10 @@ def _fineness(plan: Plan) -> Array:
 def flown_to(plan: Plan, t: Array) -> Array:
     """The states at some times. Each segment's gap is spread along it."""
     problem, (index, shares) = plan.problem, _located(plan, t)
-    ends = Flown(problem.model, problem.engine, plan.segments).ends[:, :6]
-    states = Flown(problem.model, problem.engine, plan.segments.at(index), 0.0, shares).ends[:, :6]
+    count = len(plan.impulses)
+    segments = plan.segments.at(np.r_[np.arange(count), index])
+    flown = Flown(problem.model, problem.engine, segments, 0.0, np.r_[np.ones(count), shares])
+    ends, states = np.split(flown.ends[:, :6], [count])
     states += shares[:, None] * (plan.states[1:] - ends)[index]
     if not np.isfinite(states).all():
         raise SolverError("The guess cannot be flown; it may pass through a body's centre.")
