@@ -8,8 +8,8 @@ import pytest
 import tubeway
 from tubeway import Engine, Leg, Model, Node, SolverError, Trajectory, nodes_along, shoot
 from tubeway.engine.verify import defects
-from tubeway.numerics.shooting.thrust.guess import first_plan
-from tubeway.numerics.shooting.thrust.plan import Problem
+from tubeway.numerics.shooting.thrust.guess import initial_plan
+from tubeway.numerics.shooting.thrust.plan import ThrustProblem
 from tubeway.numerics.shooting.thrust.transcription import ThrustTranscription
 from tubeway.numerics.shooting.transcription import Limits
 
@@ -201,9 +201,9 @@ def test_the_variational_equations_agree_with_differences(use):
     model = Model.named(use, system="earth-moon")
     engine = ION.replace(specific_impulse="100 s")
     engine = engine.replace(full_power_within="0.5 au") if use == "bicircular" else engine
-    problem = Problem(model, engine, Limits(), {})
-    plan = first_plan(problem, blended(L2_HALO, L1_HALO, 20, model)[8:14])
-    rows = ThrustTranscription(replace(plan, locked=True), exact=True)
+    problem = ThrustProblem(model, engine, Limits(), {})
+    plan = initial_plan(problem, blended(L2_HALO, L1_HALO, 20, model)[8:14])
+    rows = ThrustTranscription(replace(plan, bang_bang=True), exact=True)
     step = np.random.default_rng(0).normal(size=len(rows.start)) * 1e-5 * rows.free
     change = (rows.values(rows.start + step) - rows.values(rows.start - step)) / 2
     assert rows.jacobian(rows.start) @ step == pytest.approx(change, abs=2e-9)

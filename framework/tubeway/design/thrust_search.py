@@ -1,9 +1,9 @@
-"""The search for a transfer under thrust: many guesses, halved in rounds of the corrector.
+"""The search for a transfer under thrust: many guesses, thinned out by successive halving.
 
 The guesses are the families of the impulsive search, steered arcs from the ends and their tubes,
-and any that the caller brings. Each gets a few rounds of convex steps, the worse half is dropped,
-and so on: the successive halving of Jamieson and Talwalkar, "Non-stochastic Best Arm
-Identification and Hyperparameter Optimization". The last few are taken to their optima.
+and any that the caller brings. Each gets a few rounds of the corrector, the worse half is dropped,
+and so on (Jamieson and Talwalkar, "Non-stochastic Best Arm Identification and Hyperparameter
+Optimization"). The last few are optimised to the end.
 """
 
 import logging
@@ -24,38 +24,56 @@ from tubeway.design.route import FLIGHT, Route
 from tubeway.design.search import SearchResult, _searched
 from tubeway.design.stays import Stay
 from tubeway.design.terminus_end import AtTerminus
-from tubeway.design.thrust_guesses import ARCS, Guess, given_guess, steered_guesses
+from tubeway.design.thrust_guesses import GUESSES, Guess, given_guess, steered_guesses
 from tubeway.engine.context import Context
 from tubeway.errors import SolverError, TubewayError
 from tubeway.numerics.shooting.coasts import clean_nodes
 from tubeway.numerics.shooting.nodes import nodes_along
 from tubeway.numerics.shooting.solve import Solution, solution_of
 from tubeway.numerics.shooting.thrust.corrector import (
+    InsufficientThrust,
     OutOfFuel,
-    TooWeak,
-    advanced,
-    optimised,
+    optimise,
+    run_round,
 )
-from tubeway.numerics.shooting.thrust.guess import first_plan
-from tubeway.numerics.shooting.thrust.plan import Plan, Problem
+from tubeway.numerics.shooting.thrust.guess import initial_plan
+from tubeway.numerics.shooting.thrust.plan import Plan, ThrustProblem
 from tubeway.numerics.shooting.transcription import Limits
 from tubeway.space.propulsion import Engine
 from tubeway.space.trajectory import Trajectory
 
 log = logging.getLogger("tubeway.search")
 
-STEERED, FEWEST = 24, 4  # guesses of steered arcs: at an effort of 1, and at least
-IMPULSIVE = 0.25  # the effort of the impulsive search, whose families matter and not its last m/s
-FAMILIES = 4  # of that search, and of this one at the end
-HALVING = 2, 3, 4  # the rounds of the corrector before each halving
-LAST_ROUNDS = 30  # for a finalist
-OVERDRIVEN = 1.5  # the power of its overdrive by which a plan's cost is raised when it is ranked
-TASKS = 4  # among which the plans are shared, whatever the number of workers
+
+@dataclass(frozen=True)
+class ThrustSearchSettings:
+    """How the search shares out its work."""
+
+    steered_guesses: int = 24
+    """Guesses from random arcs, at an effort of 1."""
+    min_steered_guesses: int = 4
+    """And at any effort, so that each final family can come from one."""
+    impulsive_effort: float = 0.25
+    """Of the impulsive search, whose families matter and not its last m/s."""
+    families: int = 4
+    """Those taken from the impulsive search, and those that this one optimises to the end."""
+    halving_rounds: tuple[int, ...] = 2, 3, 4
+    """The rounds of the corrector before each halving. Fewer candidates can afford more."""
+    final_rounds: int = 30
+    """The most for a final family: the default of `shoot`."""
+    thrust_factor_power: float = 1.5
+    """A plan is ranked by its cost times this power of its thrust factor, since its cost will rise
+    as that falls."""
+    tasks: int = 4
+    """Among which the plans are shared, so that results do not depend on the number of workers."""
+
+
+SETTINGS = ThrustSearchSettings()
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A plan, the ends that it is now held to, and its guess's estimate."""
+    """A plan, the ends that it is held to, and the Δv that its guess promised."""
 
     plan: Plan
     start: End
@@ -65,7 +83,11 @@ class Candidate:
     @property
     def merit(self) -> float:
         """The cost that it is ranked by."""
-        return abs(self.plan.cost) * self.plan.overdrive**OVERDRIVEN * (1 + self.plan.gap)
+        return (
+            abs(self.plan.cost)
+            * self.plan.thrust_factor**SETTINGS.thrust_factor_power
+            * (1 + self.plan.violation)
+        )
 
 
 def search_with_thrust(
@@ -89,42 +111,62 @@ def search_with_thrust(
     If the engine is too weak, the `SolverError` gives the least thrust that would do.
     """
     engine.check(route.model)
-    problem = Problem(route.model, engine, Limits(free_start=True), route._floors_km, quickest)
-    with context.progress("Searching under thrust", 2 + len(HALVING)) as advance:
+    problem = ThrustProblem(
+        route.model, engine, Limits(free_start=True), route._floors_km, quickest
+    )
+    with context.progress("Searching under thrust", 2 + len(SETTINGS.halving_rounds)) as advance:
         with np.errstate(all="ignore"):
             found = _guesses(route, problem, context, effort, guesses)
-            tried = [_candidate(route, problem, guess) for guess in found]
-        field = [own for own in tried if isinstance(own, Candidate)]
-        estimates = np.reshape([(np.ptp(own.plan.t), own.guess_m_s) for own in field], (-1, 2))
-        for rounds in HALVING:
-            advance(note=f"{len(field)} guesses")
-            field = _shared(context, partial(_advanced, rounds), field)
-            field = _survivors(route, field, max(ceil(len(field) / 2), FAMILIES))
-        advance(note=f"{len(field[:FAMILIES])} families")
-        outcomes = _shared(context, partial(_finished, route), field[:FAMILIES])
-    designs = [own for own in outcomes if isinstance(own, Design)]
+            tried = [_start_candidate(route, problem, guess) for guess in found]
+        candidates = [candidate for candidate in tried if isinstance(candidate, Candidate)]
+        estimates = np.reshape(
+            [(np.ptp(candidate.plan.t), candidate.guess_m_s) for candidate in candidates], (-1, 2)
+        )
+        for rounds in SETTINGS.halving_rounds:
+            advance(note=f"{len(candidates)} guesses")
+            candidates = _map_candidates(context, partial(_run_rounds, rounds), candidates)
+            candidates = _best_distinct(
+                route, candidates, max(ceil(len(candidates) / 2), SETTINGS.families)
+            )
+        advance(note=f"{len(candidates[: SETTINGS.families])} families")
+        outcomes = _map_candidates(
+            context, partial(_optimise_candidate, route), candidates[: SETTINGS.families]
+        )
+    designs = [found for found in outcomes if isinstance(found, Design)]
     if not designs:
-        raise _failure([own for own in outcomes or tried if isinstance(own, SolverError)])
-    designs.sort(key=lambda own: own.trajectory.days if quickest else own.cost_m_s)
-    kept = distinct(route, [nodes_along(own.trajectory, stride=0.3) for own in designs])
-    return SearchResult([designs[k] for k in kept], estimates * [route.model.time_days, 1.0])
+        raise _most_useful_error(
+            [found for found in outcomes or tried if isinstance(found, SolverError)]
+        )
+    designs.sort(key=lambda design: design.trajectory.days if quickest else design.cost_m_s)
+    kept = distinct(route, [nodes_along(design.trajectory, stride=0.3) for design in designs])
+    return Findings([designs[k] for k in kept], estimates * [route.model.time_days, 1.0])
 
 
 def _guesses(
-    route: Route, problem: Problem, context: Context, effort: float, given: Sequence[Trajectory]
+    route: Route,
+    problem: ThrustProblem,
+    context: Context,
+    effort: float,
+    given: Sequence[Trajectory],
 ) -> list[Guess]:
+    """The caller's guesses, those from random arcs, and the impulsive search's families."""
     rng, found = context.rng(1, 0, 0, 0), []
     if not route.via:  # only the impulsive search can place flybys and stays
         found += [given_guess(route, path, rng) for path in given]
-        arcs = ceil(ARCS * np.sqrt(max(effort, 0.1)))
+        arcs = ceil(GUESSES.arcs * np.sqrt(max(effort, 0.1)))
         steered = steered_guesses(route, problem.engine, problem.quickest, arcs, rng)
-        found += islice(steered, max(ceil(STEERED * effort), FEWEST))
-    impulsive = replace(route, burns=4)
-    designs = _searched(impulsive, context, np.sqrt(effort) * IMPULSIVE * (1 + bool(route.via)), 2)[
-        0
-    ].designs
-    for design in designs[: FAMILIES * (1 + bool(route.via))]:
-        nodes = clean_nodes(design.nodes)
+        count = max(ceil(SETTINGS.steered_guesses * effort), SETTINGS.min_steered_guesses)
+        found += islice(steered, count)
+    return found + _impulsive_guesses(route, context, effort)
+
+
+def _impulsive_guesses(route: Route, context: Context, effort: float) -> list[Guess]:
+    """The best families with impulses. With `via` they are the only guesses, so twice as many."""
+    factor, found = 2 if route.via else 1, []
+    effort = np.sqrt(effort) * SETTINGS.impulsive_effort * factor
+    designs = _searched(replace(route, burns=4), context, effort, 2)[0].designs
+    for design in designs[: SETTINGS.families * factor]:
+        nodes = tidied(design.nodes)
         for k in 0, -1:  # a design of the front has a time limit of its own
             spans = (
                 replace(s, longest=route.duration[1]) if s.name == FLIGHT else s
@@ -135,7 +177,8 @@ def _guesses(
     return found
 
 
-def _candidate(route: Route, problem: Problem, guess: Guess) -> Candidate | SolverError:
+def _start_candidate(route: Route, problem: ThrustProblem, guess: Guess) -> Candidate | SolverError:
+    """A guess's first plan, or the reason why it has none."""
     nodes = list(guess.nodes)
     if nodes[0].earliest == nodes[0].latest:  # a fixed node takes far less work than a condition
         times = nodes[0].earliest + np.array([0.0, route.duration[1]])
@@ -143,76 +186,93 @@ def _candidate(route: Route, problem: Problem, guess: Guess) -> Candidate | Solv
             if isinstance(end, AtState) and not (k and np.ptp(route.duration)):
                 nodes[k] = replace(nodes[k], t=times[k], state=end.state, conditions=(), fixed=True)
     try:
-        return Candidate(first_plan(problem, nodes), guess.start, guess.end, guess.m_s)
+        return Candidate(initial_plan(problem, nodes), guess.start, guess.end, guess.m_s)
     except SolverError as failure:
         log.debug("Dropped a guess of %.1f m/s: %s", guess.m_s, failure)
         return failure
 
 
-def _shared(context: Context, work: Callable[[Candidate], Any], field: list[Candidate]) -> list:
-    """What some work makes of each candidate, on the workers, less any None."""
+def _map_candidates(
+    context: Context, work: Callable[[Candidate], Any], candidates: list[Candidate]
+) -> list:
+    """Apply a function to each candidate on the workers, and drop the results that are None."""
 
     def task(share: list[Candidate]) -> list:
         with np.errstate(all="ignore"):
-            return [work(own) for own in share]
+            return [work(candidate) for candidate in share]
 
-    shares = [field[k::TASKS] for k in range(min(TASKS, len(field)))]
-    return [own for done in context.map(task, shares) for own in done if own is not None]
+    shares = [candidates[k :: SETTINGS.tasks] for k in range(min(SETTINGS.tasks, len(candidates)))]
+    return [
+        candidate
+        for done in context.map(task, shares)
+        for candidate in done
+        if candidate is not None
+    ]
 
 
-def _advanced(rounds: int, own: Candidate) -> Candidate | None:
-    plan = own.plan
+def _run_rounds(rounds: int, candidate: Candidate) -> Candidate | None:
+    """A candidate after some rounds of the corrector, or None if no step succeeded."""
+    plan = candidate.plan
     try:
         for _ in range(rounds):
-            if not (plan.settled and plan.fits):
-                plan = advanced(plan)
+            if not (plan.converged and plan.within_limit):
+                plan = run_round(plan)
     except TubewayError as failure:  # also a step beyond the dates that the model covers
-        log.debug("Dropped a guess of %.1f m/s: %s", own.guess_m_s, failure)
-    return replace(own, plan=plan) if plan.cost < inf else None
+        log.debug("Dropped a guess of %.1f m/s: %s", candidate.guess_m_s, failure)
+    return replace(candidate, plan=plan) if plan.cost < inf else None
 
 
-def _survivors(route: Route, field: list[Candidate], count: int) -> list[Candidate]:
-    """The best of distinct families."""
-    field = sorted(field, key=lambda own: own.merit)
-    kept = [field[k] for k in distinct(route, [own.plan.nodes for own in field])]
-    described = (f"{o.plan.cost:.5g} × {o.plan.overdrive:.2f} from {o.guess_m_s:.0f}" for o in kept)
-    log.debug("Of %d plans, %d are distinct: %s.", len(field), len(kept), ", ".join(described))
+def _best_distinct(route: Route, candidates: list[Candidate], count: int) -> list[Candidate]:
+    """The best `count` candidates that belong to distinct families."""
+    candidates = sorted(candidates, key=lambda candidate: candidate.merit)
+    kept = [
+        candidates[k] for k in distinct(route, [candidate.plan.nodes for candidate in candidates])
+    ]
+    described = (
+        f"{o.plan.cost:.5g} × {o.plan.thrust_factor:.2f} from {o.guess_m_s:.0f}" for o in kept
+    )
+    log.debug("Of %d plans, %d are distinct: %s.", len(candidates), len(kept), ", ".join(described))
     return kept[:count]
 
 
-def _finished(route: Route, own: Candidate) -> Design | SolverError:
+def _optimise_candidate(route: Route, candidate: Candidate) -> Design | SolverError:
     """A candidate at its optimum, or the reason why it has none."""
     try:
-        while is_foreign(own.start) or is_foreign(own.end):
-            own = _on_counterparts(route, own)
-            own = _advanced(2, own) or own
-        solution, again = _optimum(own.plan), partial(first_plan, own.plan.problem)
+        while is_foreign(candidate.start) or is_foreign(candidate.end):
+            candidate = _move_to_counterparts(route, candidate)
+            candidate = _run_rounds(2, candidate) or candidate
+        solution, again = _optimum(candidate.plan), partial(initial_plan, candidate.plan.problem)
         if route.max_eclipse:
             solution = route.max_eclipse.impose(solution, lambda nodes: _optimum(again(nodes)))
-        return _design(route, own, solution)
+        return _design(route, candidate, solution)
     except SolverError as failure:
-        log.debug("Dropped a plan of %.5g: %s", own.plan.cost, failure)
+        log.debug("Dropped a plan of %.5g: %s", candidate.plan.cost, failure)
         return failure
 
 
 def _optimum(plan: Plan) -> Solution:
-    return solution_of(optimised(plan, LAST_ROUNDS, plan.settled and plan.fits), None, None)
+    return solution_of(
+        optimise(plan, SETTINGS.final_rounds, plan.converged and plan.within_limit), None, None
+    )
 
 
-def _on_counterparts(route: Route, own: Candidate) -> Candidate:
+def _move_to_counterparts(route: Route, candidate: Candidate) -> Candidate:
     """The candidate with each orbit of another model replaced by its next counterpart."""
-    ends, nodes = [own.start, own.end], list(own.plan.nodes)
+    ends, nodes = [candidate.start, candidate.end], list(candidate.plan.nodes)
     for k, sense in (0, 1), (-1, -1):
         if is_foreign(ends[k]):
             if (found := nearer(route.model, [(ends[k], nodes[k])], sense)[0]) is None:  # type: ignore[list-item]
                 raise SolverError("The orbit has no counterpart in the model there.")
             ends[k], nodes[k] = found
-    return Candidate(replace(own.plan, nodes=nodes, settled=False), ends[0], ends[1], own.guess_m_s)
+    return Candidate(
+        replace(candidate.plan, nodes=nodes, converged=False), ends[0], ends[1], candidate.guess_m_s
+    )
 
 
-def _design(route: Route, own: Candidate, solution: Solution) -> Design:
-    met, engine = (own.start, own.end), own.plan.problem.engine
-    coasts = engine.start_coast or engine.end_coast  # which are no idle ones
+def _design(route: Route, candidate: Candidate, solution: Solution) -> Design:
+    """A solution as a design, without the idle coasts at its ends."""
+    met, engine = (candidate.start, candidate.end), candidate.plan.problem.engine
+    coasts = engine.start_coast or engine.end_coast  # which must not be trimmed away
     timed = replace(route, duration=(route.duration[1],) * 2) if coasts else route
     legs = [
         leg
@@ -237,7 +297,7 @@ def _design(route: Route, own: Candidate, solution: Solution) -> Design:
     return Design(
         trajectory=path,
         cost_m_s=path.midcourse_m_s,
-        guess_m_s=own.guess_m_s,
+        guess_m_s=candidate.guess_m_s,
         start=start,
         end=end,
         stays=[stop.leg(solution.nodes) for stop in route.via if isinstance(stop, Stay)],
@@ -248,11 +308,12 @@ def _design(route: Route, own: Candidate, solution: Solution) -> Design:
     )
 
 
-def _failure(failures: list[SolverError]) -> SolverError:
-    """The most telling reason: a lack of fuel, then the least thrust, then any other."""
+def _most_useful_error(failures: list[SolverError]) -> SolverError:
+    """The error to report: a lack of fuel, or else the least thrust, or else the first."""
     weak = sorted(
-        (own for own in failures if isinstance(own, TooWeak)), key=lambda own: own.plan.overdrive
+        (error for error in failures if isinstance(error, InsufficientThrust)),
+        key=lambda error: error.plan.thrust_factor,
     )
-    lacking = [own for own in failures if isinstance(own, OutOfFuel)]
+    lacking = [error for error in failures if isinstance(error, OutOfFuel)]
     reason = next(iter([*lacking, *weak, *failures]), "No guess could be flown.")
     return SolverError(str(reason) if lacking or weak else f"No transfer was found. {reason}")

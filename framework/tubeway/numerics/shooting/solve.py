@@ -14,7 +14,7 @@ from tubeway.numerics.shooting.convex import convexified
 from tubeway.numerics.shooting.corrector import LEEWAY, Corrector, Iterate
 from tubeway.numerics.shooting.nodes import Condition, Node
 from tubeway.numerics.shooting.spans import check_coasts
-from tubeway.numerics.shooting.thrust.plan import Problem
+from tubeway.numerics.shooting.thrust.plan import ThrustProblem
 from tubeway.numerics.shooting.transcription import Limits
 from tubeway.space.arrays import Array
 from tubeway.space.model import Model
@@ -23,7 +23,7 @@ from tubeway.space.terminus import Terminus
 from tubeway.space.trajectory import Trajectory
 
 if TYPE_CHECKING:
-    from tubeway.numerics.shooting.thrust.corrector import Flight
+    from tubeway.numerics.shooting.thrust.corrector import FeasiblePlan
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,7 +126,7 @@ def shoot(
     floors_km = _floors_km(model, min_altitude_km, [(p.body, p.radius_km(model)) for p in places])
     limits = Limits(max_duration, spacing, free_start)
     if engine:
-        problem = Problem(model, engine, limits, floors_km, quickest=minimize == "time")
+        problem = ThrustProblem(model, engine, limits, floors_km, quickest=minimize == "time")
         return _under_thrust(problem, nodes, rounds, callback, start, end)
     corrector = Corrector(model, limits, floors_km, stride)
     with np.errstate(all="ignore"):
@@ -140,34 +140,38 @@ def shoot(
 
 
 def _under_thrust(
-    problem: Problem,
+    problem: ThrustProblem,
     nodes: list[Node],
     rounds: int,
     callback: Callable[[float], None] | None,
     *termini: Terminus | None,
 ) -> Solution:
-    from tubeway.numerics.shooting.thrust.corrector import SHORT_BURNS, optimised
-    from tubeway.numerics.shooting.thrust.guess import first_plan
+    from tubeway.numerics.shooting.thrust.corrector import SETTINGS, optimise
+    from tubeway.numerics.shooting.thrust.guess import initial_plan
 
     problem.engine.check(problem.model)
     with np.errstate(all="ignore"):
-        plan = first_plan(problem, nodes)
+        plan = initial_plan(problem, nodes)
         # Impulses that the engine can fly as short burns stay the burns that they are.
         impulsive = all(node.thrust is None for node in nodes)
-        lock = impulsive and bool(plan.impulses.any()) and plan.overdrive < SHORT_BURNS
-        flight = optimised(plan, rounds, lock, callback and (lambda own: callback(own.dv_m_s)))
+        bang_bang = (
+            impulsive
+            and bool(plan.impulses.any())
+            and plan.thrust_factor < SETTINGS.short_burn_factor
+        )
+        flight = optimise(plan, rounds, bang_bang, callback and (lambda own: callback(own.dv_m_s)))
         return solution_of(flight, *termini)
 
 
-def solution_of(flight: "Flight", start: Terminus | None, end: Terminus | None) -> Solution:
+def solution_of(flight: "FeasiblePlan", start: Terminus | None, end: Terminus | None) -> Solution:
     """A true trajectory under thrust as a solution."""
-    from tubeway.numerics.shooting.thrust.guess import guess_of
+    from tubeway.numerics.shooting.thrust.guess import nodes_with_thrust
 
     plan, switching = flight.plan, flight.plan.switching
     trajectory = Trajectory(tuple(flight.legs), start, end, engine=plan.problem.engine)
     return Solution(
         trajectory=trajectory,
-        nodes=guess_of(plan),
+        nodes=nodes_with_thrust(plan),
         cost_m_s=trajectory.midcourse_m_s,
         optimal=flight.optimal,
         costates=np.zeros((len(plan.nodes), 6)),

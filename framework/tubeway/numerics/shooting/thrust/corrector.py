@@ -1,15 +1,19 @@
-"""Make a guess an optimal trajectory whose thrust is on or off, in rounds of convex steps.
+"""The corrector under thrust: from a guess to an optimal bang-bang trajectory, in rounds.
 
-1. While the throttle is free, the steps find the pattern of the arcs. A guess may need more thrust
-   than the engine has. That overdrive has a price, so it falls as in a continuation in the thrust.
-2. Each segment is then locked on or off, and the steps move the switches and the steering.
-3. Newton's method closes the last gaps, and the result is checked between its nodes. If the
-   switching function shows that another arc would pay, the throttle is freed once more.
+A round makes a new mesh and takes some convex steps on it. There are three phases.
+
+1. Relaxed: the throttle may take any value, and the steps find the pattern of the arcs. A guess may
+   need more thrust than the engine has. An exact penalty on that thrust factor brings it down, as
+   in a continuation in the thrust.
+2. Bang-bang: each segment is held on or off, and the steps move the switches and the steering.
+3. Feasibility: Newton's method closes the last defects, and the result is checked between its
+   nodes. If the switching function shows that another arc would pay, the throttle is relaxed once
+   more.
 """
 
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import floor, log10
 from typing import NamedTuple
 
@@ -18,11 +22,11 @@ import numpy as np
 from tubeway.errors import SolverError
 from tubeway.numerics.shooting.corrector import LEEWAY
 from tubeway.numerics.shooting.newton import newton
-from tubeway.numerics.shooting.spans import spans_of, violations
-from tubeway.numerics.shooting.thrust.convex import descended
-from tubeway.numerics.shooting.thrust.legs import sampled
-from tubeway.numerics.shooting.thrust.mesh import refined, remeshed
-from tubeway.numerics.shooting.thrust.plan import FIRST_WEIGHT, Plan
+from tubeway.numerics.shooting.spans import _excess, spans_of
+from tubeway.numerics.shooting.thrust.convex import take_convex_steps
+from tubeway.numerics.shooting.thrust.legs import sample_legs
+from tubeway.numerics.shooting.thrust.mesh import refine_mesh, remesh
+from tubeway.numerics.shooting.thrust.plan import PLAN, Plan
 from tubeway.numerics.shooting.thrust.transcription import ThrustTranscription
 from tubeway.space.arrays import Array
 from tubeway.space.leg import Leg
@@ -31,22 +35,48 @@ from tubeway.space.trajectory import Trajectory
 
 log = logging.getLogger("tubeway.shooting")
 
-STEPS = 6  # in a round; the steering within the segments is renewed only between rounds
-DEAREST = 300.0  # the price of the overdrive at which what is left of it is the least possible
-NEARLY_FITS = 1.02  # an overdrive that the locked rounds can take away by moving the switches
-SHORT_BURNS = 3.0  # the overdrive of impulses that take up to 1.5 time scales, and can stay apart
-LOCKED_ROUNDS = 3  # that are kept for the end, if the free ones do not settle
-PAYING = 0.01  # a coast whose switching function is above this is worth an arc
-REPAIRS = 8  # the most rounds for closing a plan and mending what happens between its nodes
-NEWTON = 12  # steps in which a plan must close
+
+@dataclass(frozen=True)
+class ThrustCorrectorSettings:
+    """The tuning of the rounds."""
+
+    steps: int = 6
+    """Convex steps in a round. The steering within the segments is renewed only between rounds."""
+    penalty_growth: float = 10.0
+    """The factor on the penalty whenever the steps converge with too much thrust."""
+    max_penalty: float = 300.0
+    """At this penalty the remaining thrust factor is taken as the least possible."""
+    removable_factor: float = 1.02
+    """A thrust factor that bang-bang rounds can remove by moving the switches."""
+    short_burn_factor: float = 3.0
+    """Below it, a guess's impulses last up to 1.5 time scales and can stay separate burns."""
+    bang_bang_rounds: int = 3
+    """The rounds kept for the bang-bang phase, if the relaxed one does not converge."""
+    switching_tolerance: float = 0.01
+    """A switching function of the wrong sign by more than this calls for another arc or coast."""
+    min_switching_angle: float = 0.05
+    """Shorter segments, in time scales, are left out of that test: little is gained on them."""
+    nearly_feasible: float = 1e-3
+    """A plan with too much thrust and a smaller violation shows that the engine is too weak."""
+    thrust_margin: float = 1.002
+    """On the least thrust that an error reports, so that it also does on another mesh."""
+    newton_steps: int = 12
+    """In which the defects must close. More would mean that the plan is not near a solution."""
+    max_repairs: int = 8
+    """Attempts at closing the defects and meeting the path constraints between the nodes."""
+    repair_margin: float = 1.3
+    """A path constraint is tightened at the nodes by this many times its violation between them."""
 
 
-class TooWeak(SolverError):
+SETTINGS = ThrustCorrectorSettings()
+
+
+class InsufficientThrust(SolverError):
     """The engine cannot fly a guess. `plan` is the one that needs the least thrust."""
 
     def __init__(self, plan: Plan) -> None:
         engine, model = plan.problem.engine, plan.problem.model
-        least = engine.thrust.value * plan.overdrive * 1.002  # with room for a change of the mesh
+        least = engine.thrust.value * plan.thrust_factor * SETTINGS.thrust_margin
         digit = 10.0 ** (floor(log10(least)) - 2)
         super().__init__(
             f"The engine is too weak: {engine.thrust} cannot do it in "
@@ -56,15 +86,15 @@ class TooWeak(SolverError):
         self.plan = plan
 
     def __reduce__(self) -> tuple:
-        return TooWeak, (self.plan,)
+        return InsufficientThrust, (self.plan,)
 
 
 class OutOfFuel(SolverError):
     """A trajectory takes more fuel than is on board."""
 
 
-class Flight(NamedTuple):
-    """A true trajectory: its plan, its legs, and whether it is an optimum."""
+class FeasiblePlan(NamedTuple):
+    """A plan that meets every constraint, its legs, and whether it is an optimum."""
 
     plan: Plan
     legs: list[Leg]
@@ -77,56 +107,76 @@ class Flight(NamedTuple):
         return 86400 * path.days if self.plan.problem.quickest else path.fuel_kg or 0.0
 
 
-def advanced(plan: Plan, lock: bool = False, steps: int = STEPS) -> Plan:
-    """The plan after one round: fresh nodes, and some convex steps on them."""
-    if plan.settled and not plan.fits:
-        plan = replace(plan, price=min(10 * plan.price, DEAREST))
-    found = descended(remeshed(plan, lock), steps)
+def run_round(plan: Plan, bang_bang: bool = False, steps: int = SETTINGS.steps) -> Plan:
+    """One round: a new mesh, and up to `steps` convex steps on it."""
+    if plan.converged and not plan.within_limit:
+        plan = replace(
+            plan, penalty=min(SETTINGS.penalty_growth * plan.penalty, SETTINGS.max_penalty)
+        )
+    found = take_convex_steps(remesh(plan, bang_bang), steps)
     log.debug(
-        "%d nodes, %s, overdrive %.4f, weight %.1e: cost %.7g, gap %.0e, gain %.0e%s",
-        *(len(found.nodes), "locked" if lock else "free", found.overdrive, found.weight),
-        *(found.cost, found.gap, found.gain, ", settled" * found.settled),
+        "%d nodes, %s, thrust × %.4f, weight %.1e: cost %.7g, violation %.0e, gain %.0e%s",
+        *(
+            len(found.nodes),
+            "bang-bang" if bang_bang else "relaxed",
+            found.thrust_factor,
+            found.weight,
+        ),
+        *(found.cost, found.violation, found.predicted_gain, ", converged" * found.converged),
     )
     return found
 
 
-def optimised(
+def optimise(
     plan: Plan,
     rounds: int,
-    lock: bool = False,
+    bang_bang: bool = False,
     callback: Callable[[Plan], None] | None = None,
-) -> Flight:
-    """The best true trajectory within some rounds. With `lock` it keeps its arcs if it can."""
-    best, reopenings, quiet = None, int(not lock), 0
+) -> FeasiblePlan:
+    """The best feasible trajectory within some rounds, or `SolverError`.
+
+    With `bang_bang` the relaxed phase is skipped, so the plan keeps its arcs, unless those cannot
+    meet the constraints. `callback` is given the plan after each round.
+    """
+    best, relaxations_left, streak = None, int(not bang_bang), 0
     for left in range(rounds, 0, -1):
+        finishing = (
+            left <= SETTINGS.bang_bang_rounds and plan.thrust_factor < SETTINGS.removable_factor
+        )
         try:
-            plan = advanced(plan, lock or (left <= LOCKED_ROUNDS and plan.overdrive < NEARLY_FITS))
+            plan = run_round(plan, bang_bang or finishing)
         except SolverError:
             if best:
                 return best
-            if not lock:
+            if not bang_bang:
                 raise
-            lock = False
+            bang_bang = False
             continue
         if callback:
             callback(plan)
-        quiet = quiet + 1 if plan.locked and plan.fits else 0
-        if not plan.fits:
-            if plan.settled and plan.price >= DEAREST and not plan.locked:
+        streak = streak + 1 if plan.bang_bang and plan.within_limit else 0
+        if not plan.within_limit:
+            least_thrust = plan.converged and plan.penalty >= SETTINGS.max_penalty
+            if least_thrust and not plan.bang_bang:
                 break
-            lock &= not (plan.settled and plan.price >= DEAREST)
-        elif not plan.locked:
-            lock, quiet = plan.settled, 0
-        elif plan.settled and quiet > 1:  # once more on fresh nodes, whose steering is that of the optimum
-            found = closed(plan)._replace(optimal=True)
+            bang_bang &= not least_thrust
+        elif not plan.bang_bang:
+            bang_bang, streak = plan.converged, 0
+        elif plan.converged and streak > 1:  # the round before gave it an optimum's steering
+            found = make_feasible(plan)._replace(optimal=True)
             best = found if best is None or found.cost < best.cost else best
-            if not (reopenings and _another_arc_pays(plan)):
+            if not (relaxations_left and _another_arc_pays(plan)):
                 return best
-            plan, lock, reopenings, quiet = replace(plan, settled=False), False, reopenings - 1, 0
+            plan, bang_bang, streak = replace(plan, converged=False), False, 0
+            relaxations_left -= 1
     try:
-        if rounds and plan.overdrive > NEARLY_FITS:
-            raise TooWeak(plan) if plan.gap < 1e-3 else _unconverged(plan)
-        found = closed(plan)
+        if rounds and plan.thrust_factor > SETTINGS.removable_factor:
+            raise (
+                InsufficientThrust(plan)
+                if plan.violation < SETTINGS.nearly_feasible
+                else _unconverged(plan)
+            )
+        found = make_feasible(plan)
     except SolverError:
         if best is None:
             raise
@@ -134,48 +184,56 @@ def optimised(
     return best if best and best.cost < found.cost else found
 
 
-def closed(plan: Plan) -> Flight:
-    """The true trajectory nearest a plan, at exactly full thrust or none, or `SolverError`."""
+def make_feasible(plan: Plan) -> FeasiblePlan:
+    """The feasible trajectory nearest a plan, at exactly full thrust or none, or `SolverError`."""
     fault = ""
-    for _ in range(REPAIRS):
-        problem = ThrustTranscription(remeshed(plan, True), exact=True)
-        x, converged = newton(problem, problem.start, NEWTON)
-        if converged:
+    for _ in range(SETTINGS.max_repairs):
+        problem = ThrustTranscription(remesh(plan, True), exact=True)
+        x, closes = newton(problem, problem.start, SETTINGS.newton_steps)
+        if closes:
             found = problem.plan_at(x)
-            legs, errors = sampled(found)
+            legs, errors = sample_legs(found)
             if (repair := next(_repairs(found, legs, errors), None)) is None:
-                return _with_fuel(Flight(_switching_of(plan, found), legs))
-            fault, plan = repair[0], _switching_of(plan, repair[1])
+                return _check_fuel(FeasiblePlan(_copy_switching(plan, found), legs))
+            fault, plan = repair[0], _copy_switching(plan, repair[1])
         else:
             fault = problem.shortfall(x)
-            plan = replace(plan, weight=max(plan.weight, FIRST_WEIGHT), settled=not plan.fits)
-        log.debug("The plan is not yet true: %s.", fault)
-        if not converged:
+            plan = replace(
+                plan, weight=max(plan.weight, PLAN.initial_weight), converged=not plan.within_limit
+            )
+        log.debug("The plan is not yet feasible: %s.", fault)
+        if not closes:
             try:
-                plan = advanced(plan, lock=True)
+                plan = run_round(plan, bang_bang=True)
             except SolverError:  # its arcs are too few
-                plan = advanced(plan)
-    if not plan.fits and plan.gap < 1e-3:
-        raise TooWeak(plan)
+                plan = run_round(plan)
+    if not plan.within_limit and plan.violation < SETTINGS.nearly_feasible:
+        raise InsufficientThrust(plan)
     raise SolverError(f"The corrector did not converge: {fault}.")
 
 
 def _repairs(plan: Plan, legs: list[Leg], errors: Array) -> Iterator[tuple[str, Plan]]:
-    """What is wrong between the nodes, each in words and with a plan that should mend it."""
+    """The violations between the nodes, each in words and with a plan that should remove it."""
     problem, path = plan.problem, Trajectory(tuple(legs))
     if not errors.sum() < 1:
-        yield "its segments are too long for these forces", refined(plan, errors)
+        yield "its segments are too long for these forces", refine_mesh(plan, errors)
     for body, floor_km in problem.floors_km.items():
         if (lacking := 1 - path.closest_km(body) / floor_km) > 2 * LEEWAY:
-            lifts = {**plan.lifts, body: plan.lifts.get(body, 0.0) + 1.3 * lacking}
+            floor_margins = {
+                **plan.floor_margins,
+                body: plan.floor_margins.get(body, 0.0) + SETTINGS.repair_margin * lacking,
+            }
             words = f"it passes {lacking * floor_km:.3g} km too near to {body}"
-            yield words, replace(plan, lifts=lifts)
+            yield words, replace(plan, floor_margins=floor_margins)
     for span, first, last in spans_of(plan.nodes):
         for condition in span.along:
             excess = [violations(condition, leg) for leg in legs]
             t, beyond = (np.concatenate(column) for column in zip(*excess, strict=True))
             if (worst := beyond[(t >= plan.t[first]) & (t <= plan.t[last])].max(initial=0)) > 1e-8:
-                wider, nodes = replace(span, margin=span.margin + 1.3 * worst), list(plan.nodes)
+                wider, nodes = (
+                    replace(span, margin=span.margin + SETTINGS.repair_margin * worst),
+                    list(plan.nodes),
+                )
                 for k in first, last:
                     spans = tuple(wider if s.name == span.name else s for s in nodes[k].spans)
                     nodes[k] = replace(nodes[k], spans=spans)
@@ -186,19 +244,22 @@ def _repairs(plan: Plan, legs: list[Leg], errors: Array) -> Iterator[tuple[str, 
             yield f"it has thrust in the shadow of {body}", plan
 
 
-def _with_fuel(flight: Flight) -> Flight:
-    """The flight, if its fuel is on board."""
-    engine, needed_kg = flight.plan.problem.engine, Trajectory(tuple(flight.legs)).fuel_kg or 0.0
+def _check_fuel(feasible: FeasiblePlan) -> FeasiblePlan:
+    """Return the trajectory, or raise `OutOfFuel` if its fuel is not on board."""
+    engine, needed_kg = (
+        feasible.plan.problem.engine,
+        Trajectory(tuple(feasible.legs)).fuel_kg or 0.0,
+    )
     if needed_kg > engine._most_fuel_kg:
         held = f"{engine.fuel} is on board" if engine.fuel else f"the whole mass is {engine.mass}"
         raise OutOfFuel(
             f"It takes {needed_kg:.6g} kg of fuel, and {held}. "
             "Raise the fuel or the specific_impulse, or allow more time."
         )
-    return flight
+    return feasible
 
 
-def _switching_of(source: Plan, plan: Plan) -> Plan:
+def _copy_switching(source: Plan, plan: Plan) -> Plan:
     """A plan with the switching function that another of nearly the same path has."""
     if source.switching is None:
         return plan
@@ -208,9 +269,11 @@ def _switching_of(source: Plan, plan: Plan) -> Plan:
 
 def _another_arc_pays(plan: Plan) -> bool:
     """Whether Pontryagin's principle asks for thrust on a coast, or for a coast within an arc."""
-    assert plan.switching is not None and plan.dark is not None
-    wrong = np.where(plan.impulses > 0, -1.0, ~(plan.dark | plan.coasting)) * plan.switching
-    return bool((wrong * (plan.angles > 0.05)).max() > PAYING)
+    assert plan.switching is not None and plan.eclipsed is not None
+    wrong = np.where(plan.impulses > 0, -1.0, ~(plan.eclipsed | plan.coasting)) * plan.switching
+    return bool(
+        (wrong * (plan.angles > SETTINGS.min_switching_angle)).max() > SETTINGS.switching_tolerance
+    )
 
 
 def _unconverged(plan: Plan) -> SolverError:

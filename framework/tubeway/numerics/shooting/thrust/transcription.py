@@ -1,13 +1,14 @@
-"""A plan as a sparse problem, with the mass and the thrust among its unknowns.
+"""A plan as a sparse nonlinear problem, with the mass and the thrust among its unknowns.
 
-Each node has the fuel spent so far. Each segment has an impulse vector J and the impulse s that its
-fuel pays for, with |J| <= s <= thrust × duration. That is the lossless relaxation of Açıkmeşe and
-Ploen, "Convex Programming Approach to Powered Descent Guidance for Mars Landing": an optimum
-wastes no fuel, so it has |J| = s. The limit is linear in the nodes' times, so these stay free.
+Each node has the fuel spent so far. Each segment has an impulse vector J and a slack variable s,
+the impulse that its fuel is charged for, with |J| <= s <= thrust × duration. That is the lossless
+convexification of Açıkmeşe and Ploen, "Convex Programming Approach to Powered Descent Guidance for
+Mars Landing": an optimum wastes no fuel, so it has |J| = s. The limit is linear in the nodes'
+times, so these stay free.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
 from typing import Any
@@ -21,32 +22,56 @@ from tubeway.numerics.shooting.thrust.collocation import (
     DURATION,
     IMPULSE,
     MASS,
-    SPENT,
+    SLACK,
     START,
     TIME,
-    Flown,
-    steering,
+    Collocation,
+    steering_rotations,
 )
-from tubeway.numerics.shooting.thrust.plan import STRIDE, Plan
+from tubeway.numerics.shooting.thrust.plan import PLAN, Plan
 from tubeway.numerics.shooting.transcription import Limits, Transcription
 from tubeway.space.arrays import Array, norm, unit
 from tubeway.space.model import Model
 from tubeway.space.shadows import Shadow
 
 THRUST = "the engine's thrust"  # the name of the rows that limit it
-LEAST_DV_M_S = 0.1  # the fuel is scaled as if it gave at least this, so that a free transfer works
-FIRST_DV = 0.1  # of the least local speed: the scale of the fuel for a guess that spends none
-ROUGH = 3e-9  # the tolerance of the flights in convex steps, whose own is 1e-7
-LONGEST = 2.0  # strides, to which a segment may grow before the nodes are renewed
-NEAR_FLOOR = 1.3  # times a body's floor: the nodes within this are kept above it
-ECCENTRIC = 0.05  # below this a conic's periapsis is ill-defined, and the nodes are as low as it
-SUNLIT = 2e-5  # of the distance from the body: how far outside a shadow the engine stops
+
+
+@dataclass(frozen=True)
+class TranscriptionSettings:
+    """The scaling of the unknowns, and where the path constraints are imposed."""
+
+    min_dv_m_s: float = 0.1
+    """The fuel is scaled as if it gave at least this, so that a free transfer has a scale."""
+    initial_dv: float = 0.1
+    """The scale of the fuel for a guess that spends none, over the least local speed."""
+    step_tolerance: float = 3e-9
+    """Of the collocation in convex steps, whose own tolerance is 1e-7."""
+    max_strides: float = 2.0
+    """The length to which a segment may grow before the mesh is renewed."""
+    max_growth: float = 1.2
+    """The factor by which a segment that is longer already may grow."""
+    near_floor: float = 1.3
+    """Nodes within this many times a body's least distance are constrained to keep above it."""
+    periapsis_reach: float = 2.5
+    """Within this many times that range, so is the osculating periapsis of the lowest node."""
+    min_eccentricity: float = 0.05
+    """Below it the periapsis is ill-defined, and the nodes are as low as it."""
+    shadow_margin: float = 2e-5
+    """How far outside a shadow the engine stops, over the distance from the body."""
+    fuel_margins: tuple[float, float] = 1e-4, 1e-7
+    """The share of the fuel that the steps leave for the closing of the defects, and that which the
+    closing leaves for rounding."""
+
+
+SETTINGS = TranscriptionSettings()
 
 
 class ThrustSegments:
-    """Where each segment ends, in the chart of the next node, and the fuel spent by then.
+    """The continuity rows: each segment's end in the next node's coordinates, and its fuel.
 
-    Its unknowns are t₀, z₀ and t₁, as for a coast, and then J, s and the fuel at the start.
+    A segment's unknowns are its first time and state and its last time, as for a coast, and then J,
+    s and the fuel spent before it.
     """
 
     def __init__(self, problem: "ThrustTranscription", rows: Array, controls: Array) -> None:
@@ -57,17 +82,17 @@ class ThrustSegments:
     def values(self, x: Array) -> Array:
         if not np.array_equal(x, self._x):
             self._fly(x)
-        fuel = self.problem.fuel_of(self._flown.ends[:, 6])
+        fuel = self.problem.fuel_of(self._collocation.ends[:, 6])
         return np.column_stack([self._z1[:, self.problem.axes], fuel])
 
     def jacobian(self, x: Array) -> Array:
         self.values(x)
-        problem, raw = self.problem, self._flown.derivatives()
-        scaling, axes, time_unit = problem.scaling, problem.axes, problem.time_unit
+        problem, raw = self.problem, self._collocation.derivatives()
+        charts, axes, time_unit = problem.charts, problem.axes, problem.time_unit
         self.slopes = np.concatenate(
             [(self.inverse @ raw[:, :6])[:, axes], -raw[:, 6:] / problem.fuel_unit_kg], axis=1
         )
-        """The rows' derivatives by the columns of `Flown.derivatives`."""
+        """The rows' derivatives by the columns of `Collocation.derivatives`."""
         slopes, node, half = self.slopes, np.arange(len(x)), len(axes) // 2
         both = np.r_[node, node + 1]
         drift0, drift1 = np.split(scaling.drift(both, self._t[both], np.r_[self._z0, self._z1]), 2)
@@ -81,7 +106,7 @@ class ThrustSegments:
             slopes[..., START] @ self._matrix[:-1][..., axes],
             time_unit * arrive[..., None],
             units * slopes[..., IMPULSE][..., :half],
-            units * slopes[..., SPENT, None],
+            units * slopes[..., SLACK, None],
             -problem.fuel_unit_kg * slopes[..., MASS, None],
         ]
         return np.concatenate(parts, axis=-1)
@@ -101,17 +126,19 @@ class ThrustSegments:
             states=origin[:-1] + np.vecdot(self._matrix[:-1], self._z0[:, None]),
             mass_kg=problem.engine.mass.value - problem.fuel_unit_kg * x[:, -1],
             impulse=problem.impulse_units[:, None] * impulse,
-            spent=problem.impulse_units * x[:, -2],
+            slack=problem.impulse_units * x[:, -2],
         )
-        keys: dict[str, Any] = {} if problem.exact else {"tolerance": ROUGH}
-        like = self._flown if self._x.size else None
-        self._flown: Flown = Flown(problem.model, problem.engine, segments, like=like, **keys)
-        self._z1 = np.vecdot(self.inverse, (self._flown.ends[:, :6] - origin[1:])[:, None])
+        keys: dict[str, Any] = {} if problem.exact else {"tolerance": SETTINGS.step_tolerance}
+        warm_start = self._collocation if self._x.size else None
+        self._collocation: Collocation = Collocation(
+            problem.model, problem.engine, segments, warm_start=warm_start, **keys
+        )
+        self._z1 = np.vecdot(self.inverse, (self._collocation.ends[:, :6] - origin[1:])[:, None])
         self._x = x.copy()
 
 
-class Magnitudes:
-    """|J| on the segments under thrust, for the rows that make the relaxation exact."""
+class ImpulseNorms:
+    """|J| on the segments under thrust, for the equations |J| = s."""
 
     def __init__(self, rows: Array, columns: Array) -> None:
         self.rows, self.columns = rows[:, None], columns
@@ -123,8 +150,8 @@ class Magnitudes:
         return np.nan_to_num(unit(x))[:, None]
 
 
-class Capacities:
-    """Minus the most impulse of each segment: the overdrive, times the thrust and the duration."""
+class ImpulseLimits:
+    """Minus each segment's largest impulse: the thrust factor × the thrust × the duration."""
 
     def __init__(self, rows: Array, columns: Array, full: Array, steps: Array) -> None:
         self.rows, self.columns, self.full, self.steps = rows[:, None], columns, full, steps
@@ -138,34 +165,40 @@ class Capacities:
 
 
 class ThrustTranscription(Transcription):
-    """The problem for one plan. With `exact` its arcs are at exactly full thrust, by equations."""
+    """The unknowns and the constraints for one plan.
+
+    By default the engine's limit is an inequality, for the convex steps. With `exact`, equations
+    hold each arc at full thrust, for Newton's method.
+    """
 
     def __init__(self, plan: Plan, exact: bool = False) -> None:
         self.plan, self.exact, self.engine = plan, exact, plan.problem.engine
-        least = LEAST_DV_M_S * self.engine.mass.value
+        least = SETTINGS.min_dv_m_s * self.engine.mass.value
         if plan.cost == inf and not plan.impulses.any():  # a bare coast gives no hint of the scale
             speed_m_s = plan.scales[:, 1].min() * plan.problem.model.speed_m_s
-            least *= max(FIRST_DV * speed_m_s / LEAST_DV_M_S, 1.0)
+            least *= max(SETTINGS.initial_dv * speed_m_s / SETTINGS.min_dv_m_s, 1.0)
         total = max(float(plan.impulses.sum()), least)
         self.fuel_unit_kg = total / self.engine.exhaust_m_s
-        longest = STRIDE * plan.segments.scales[:, 2].clip(max=np.ptp(plan.t) / 4)
-        self.impulse_units = np.minimum(plan.overdrive * plan.problem.full_rate * longest, total)
-        self.powered = ~plan.coasting & (True if plan.dark is None else ~plan.dark)
+        longest = PLAN.stride * plan.segments.scales[:, 2].clip(max=np.ptp(plan.t) / 4)
+        self.impulse_units = np.minimum(
+            plan.thrust_factor * plan.problem.impulse_rate * longest, total
+        )
+        self.powered = ~plan.coasting & (True if plan.eclipsed is None else ~plan.eclipsed)
         """Which segments may have thrust."""
-        if plan.locked:
+        if plan.bang_bang:
             self.powered &= plan.impulses > 0
         super().__init__(plan.problem.model, plan.nodes, plan.problem.limits)
 
         self.free = np.ones(len(self.start), bool)
         """Which unknowns may change."""
         self.free[self.controls[~self.powered]] = self.free[self.fuel[0]] = False
-        self.free[self.overdrive] = not exact
+        self.free[self.thrust_factor] = not exact
         for index, node in enumerate(plan.nodes):
             if node.fixed or (node.held and not exact):
                 self.free[index * self.width + (not node.fixed) : (index + 1) * self.width] = False
 
     def fuel_of(self, mass_kg: Array) -> Array:
-        """The unknown that stands for a mass."""
+        """The scaled fuel that has been spent when the spacecraft has this mass."""
         return (self.engine.mass.value - mass_kg) / self.fuel_unit_kg
 
     def jacobian(self, x: Array) -> sparse.coo_array:
@@ -183,7 +216,7 @@ class ThrustTranscription(Transcription):
         self.controls = self._unknowns(vectors.ravel()).reshape(count, -1)
         """The columns of each segment's J and s."""
         self.fuel = self._unknowns(self.fuel_of(plan.masses_kg))
-        (self.overdrive,) = self._unknowns(np.ones(1))
+        (self.thrust_factor,) = self._unknowns(np.ones(1))
         """The column of the overdrive, as a share of the plan's."""
         for index in range(1, count + 1):
             for axis in range(size):
@@ -195,27 +228,29 @@ class ThrustTranscription(Transcription):
 
         self._limit_thrust()
         if plan.problem.quickest and self.engine.fuel:
-            spare = 1e-7 if self.exact else 1e-4  # the steps leave room for the last gaps to close
+            spare = SETTINGS.fuel_margins[self.exact]
             most = self.engine.fuel.value * (1 - spare) / self.fuel_unit_kg
             self._row("the fuel on board", {self.fuel[-1]: 1.0}, -inf, most)
 
     def _limit_thrust(self) -> None:
-        """Bound each segment's impulse by its duration: from above, and if locked from below."""
+        """Bound each segment's impulse by its duration: from above, and if bang-bang from below."""
         plan, name, powered = self.plan, THRUST, np.flatnonzero(self.powered)
-        rates = plan.problem.full_rate / self.impulse_units[powered]
+        rates = plan.problem.impulse_rate / self.impulse_units[powered]
         full, steps = rates * np.diff(plan.t)[powered], rates * self.time_unit
         times, own = self.width * np.c_[powered, powered + 1], self.controls[powered]
-        for k in range(len(powered)) if plan.locked else ():
+        for k in range(len(powered)) if plan.bang_bang else ():
             terms = {own[k, -1]: 1.0, times[k, 0]: steps[k], times[k, 1]: -steps[k]}
             self._row(name, terms, full[k], full[k] if self.exact else inf)
         if self.exact:
             rows = np.array([self._row(name, {column: -1.0}) for column in own[:, -1]], int)
-            self.blocks.append(Magnitudes(rows, own[:, :-1]))
+            self.blocks.append(ImpulseNorms(rows, own[:, :-1]))
         else:
             rows = np.array([self._row(name, {s: 1.0}, -inf, 0.0) for s in own[:, -1]], int)
-            columns = np.c_[times, np.full(len(powered), self.overdrive)]
-            self.blocks.append(Capacities(rows, columns, *plan.overdrive * np.array([full, steps])))
-            self._row(name, {self.overdrive: 1.0}, 1 / plan.overdrive, inf)
+            columns = np.c_[times, np.full(len(powered), self.thrust_factor)]
+            self.blocks.append(
+                ImpulseLimits(rows, columns, *plan.thrust_factor * np.array([full, steps]))
+            )
+            self._row(name, {self.thrust_factor: 1.0}, 1 / plan.thrust_factor, inf)
 
     def _schedule(self, limits: Limits) -> None:
         """Bound the times and the segments' lengths. Only the proximal term stops nodes sliding."""
@@ -228,7 +263,9 @@ class ThrustTranscription(Transcription):
                 lower, upper = np.subtract(bounds, node.t) / self.time_unit
                 self._row("a bound on a time", {index * self.width: 1.0}, lower, upper)
         pace, durations = plan.segments.scales[:, 2], np.diff(plan.t)
-        longest = np.maximum(LONGEST * STRIDE * pace, 1.2 * durations)
+        longest = np.maximum(
+            SETTINGS.max_strides * PLAN.stride * pace, SETTINGS.max_growth * durations
+        )
         for k in range(last):
             step = self.time_unit / pace[k]
             upper = inf if self.exact else (longest[k] - durations[k]) / pace[k]
@@ -236,32 +273,44 @@ class ThrustTranscription(Transcription):
             self._row("the order of the nodes", terms, -durations[k] / pace[k], upper)
         if limits.max_duration < inf:
             self._apart("max_duration", 0, last, -inf, limits.max_duration)
-        self._clear_the_bodies()
-        self._stop_in_sunlight()
+        self._impose_floors()
+        self._impose_shadows()
 
-    def _clear_the_bodies(self) -> None:
-        """Keep low nodes above each floor, and the conic at each low periapsis."""
+    def _impose_floors(self) -> None:
+        """Keep the low nodes, and the osculating periapsis at each low pass, above each body's
+        floor."""
         plan, model = self.plan, self.model
         plain = np.array([not (node.conditions or node.fixed or node.flyby) for node in plan.nodes])
         for body, floor_km in plan.problem.floors_km.items():
             radius, periapsis, eccentricity, rising = _conic(model, body, plan.t, plan.states)
             before = np.flatnonzero(~rising[:-1] & rising[1:] & plain[:-1] & plain[1:])
             nearest = before + (radius[before + 1] < radius[before])
-            low = (radius < 2.5 * NEAR_FLOOR * floor_km) & (eccentricity > ECCENTRIC)
-            lift, name = plan.lifts.get(body, 0.0), f"the least altitude at {body}"
-            near = np.flatnonzero(plain & (radius < NEAR_FLOOR * floor_km))
+            low = (radius < SETTINGS.periapsis_reach * SETTINGS.near_floor * floor_km) & (
+                eccentricity > SETTINGS.min_eccentricity
+            )
+            margin, name = plan.floor_margins.get(body, 0.0), f"the least altitude at {body}"
+            near = np.flatnonzero(plain & (radius < SETTINGS.near_floor * floor_km))
             for part, nodes in (0, near), (1, nearest[low[nearest]]):
-                self._above(name, partial(_height, model, body, floor_km, part), nodes, lift)
+                self._impose_at_nodes(
+                    name, partial(_log_clearance, model, body, floor_km, part), nodes, margin
+                )
 
-    def _stop_in_sunlight(self) -> None:
+    def _impose_shadows(self) -> None:
         """Keep outside each shadow the nodes at which the engine stops for it and starts again."""
-        if (dark := self.plan.dark) is not None and dark.any():
-            edges = (dark[:-1] & self.powered[1:]) | (dark[1:] & self.powered[:-1])
+        if (eclipsed := self.plan.eclipsed) is not None and eclipsed.any():
+            edges = (eclipsed[:-1] & self.powered[1:]) | (eclipsed[1:] & self.powered[:-1])
             shadows = [Shadow(self.model, body) for body in self.engine.shadows]
             nodes = 1 + np.flatnonzero(edges)
-            self._above("no thrust in shadow", partial(_sunlit, shadows), nodes, SUNLIT)
+            self._impose_at_nodes(
+                "no thrust in shadow",
+                partial(_shadow_clearance, shadows),
+                nodes,
+                SETTINGS.shadow_margin,
+            )
 
-    def _above(self, name: str, function: Callable[..., Array], nodes: Array, least: float) -> None:
+    def _impose_at_nodes(
+        self, name: str, function: Callable[..., Array], nodes: Array, least: float
+    ) -> None:
         if len(nodes):
             condition = Condition(name, function, lower=least)
             points = PathConditionBlock(
@@ -276,50 +325,52 @@ class ThrustTranscription(Transcription):
         """The plan at x."""
         plan, vectors = self.plan, np.zeros((len(self.controls), 3))
         vectors[:, : len(self.axes) // 2] = x[self.controls[:, :-1]]
-        sizes = np.maximum(x[self.controls[:, -1]], 0.0) if plan.locked else norm(vectors)
+        sizes = np.maximum(x[self.controls[:, -1]], 0.0) if plan.bang_bang else norm(vectors)
         middle = np.where(norm(vectors)[:, None] > 0, unit(vectors), plan.directions[:, 1])
         return replace(
             plan,
             nodes=self.moved(x),
             impulses=sizes * self.impulse_units,
-            directions=_steered(plan.segments.turns, middle),
-            overdrive=1.0 if self.exact else max(float(x[self.overdrive]) * plan.overdrive, 1.0),
+            directions=segment_directions(plan.segments.turns, middle),
+            thrust_factor=1.0
+            if self.exact
+            else max(float(x[self.thrust_factor]) * plan.thrust_factor, 1.0),
         )
 
     def primers(self, multipliers: Array) -> tuple[Array, Array]:
-        """Lawden's primer vector at each segment's start, middle and end, and the price of s.
+        """Lawden's primer vector at each segment's start, middle and end, and the cost of its s.
 
-        Thrust pays where the middle one is longer than that price. They are those of the last
-        point at which the derivatives were taken.
+        Thrust pays where the middle vector is longer than that cost. Both belong to the last point
+        at which the Jacobian was taken.
         """
         flights = self.flights
         own = multipliers[flights.rows]
         gradient = np.einsum("nk,nkj->nj", own, flights.slopes)
         end = np.einsum("nk,nkj->nj", own[:, :-1], flights.inverse[:, self.axes, 3:])
-        return -np.stack([gradient[:, 3:6], gradient[:, IMPULSE], end], axis=1), gradient[:, SPENT]
+        return -np.stack([gradient[:, 3:6], gradient[:, IMPULSE], end], axis=1), gradient[:, SLACK]
 
 
-def _steered(turns: Array, middle: Array) -> Array:
+def segment_directions(turns: Array, middle: Array) -> Array:
     """The directions at the start, the middle and the end of each segment."""
-    rotations = steering(turns, np.broadcast_to([0.0, 0.5, 1.0], (len(turns), 3)))
+    rotations = steering_rotations(turns, np.broadcast_to([0.0, 0.5, 1.0], (len(turns), 3)))
     return np.vecdot(rotations, middle[:, None, None])
 
 
 def _conic(model: Model, body: str, t: Array, states: Array) -> tuple[Array, ...]:
     """About a body: the radius, the osculating periapsis and eccentricity, and whether it rises."""
     gm, (r, v) = model.body(body).gm, np.split(model.relative(body, t, states), 2, axis=1)
-    rectum = norm(np.cross(r, v)) ** 2 / gm
-    eccentricity = np.sqrt(np.abs(1 + rectum * (np.vecdot(v, v) / gm - 2 / norm(r))))
-    return norm(r), rectum / (1 + eccentricity), eccentricity, np.vecdot(r, v) > 0
+    semilatus = norm(np.cross(r, v)) ** 2 / gm
+    eccentricity = np.sqrt(np.abs(1 + semilatus * (np.vecdot(v, v) / gm - 2 / norm(r))))
+    return norm(r), semilatus / (1 + eccentricity), eccentricity, np.vecdot(r, v) > 0
 
 
-def _height(
+def _log_clearance(
     model: Model, body: str, floor_km: float, part: int, t: Array, states: Array, extras: Array
 ) -> Array:
     return np.log(_conic(model, body, t, states)[part] / floor_km)
 
 
-def _sunlit(shadows: list[Shadow], t: Array, states: Array, extras: Array) -> Array:
+def _shadow_clearance(shadows: list[Shadow], t: Array, states: Array, extras: Array) -> Array:
     """About the angle from the nearest shadow, as seen from the body that casts it."""
     angles = [
         own.margin_km(t, states) / norm(own.model.relative(own.body, t, states)[:, :3])
