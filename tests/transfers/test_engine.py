@@ -132,6 +132,8 @@ ENDS = {"start": {"state": [0.8, 0, 0, 0, 0.1, 0]}, "end": {"state": [1.15, 0, 0
         ({"duty_cycle": 1.2}, {}, "duty_cycle"),
         ({"shadows": ["earth"]}, {}, "has no Sun"),
         ({"shadows": ["mon"]}, {"model": Model.named("bicircular", **SYSTEM)}, "mean 'moon'"),
+        ({"shadows": "earth"}, {}, "has no Sun"),
+        ({"shadows": True}, {}, "Name the bodies"),
         ({"full_power_within": "1 au"}, {}, "has no Sun"),
         ({"start_coast": "15 d", "end_coast": "6 d"}, {}, "coasts take 21 d of the 20"),
         ({}, {"burns": 2}, "as many as pay"),
@@ -153,6 +155,18 @@ def test_an_engine_that_is_too_weak_is_told_the_thrust_that_would_do(dros):
     least = str(failure.value).split(" can is ")[1].split()[0]
     found = solve("transfer", engine=ION | {"thrust": f"{least} N"}, **keys)
     assert found.metrics["thrust_days"] > 0.8 * 6
+
+
+@pytest.mark.slow
+def test_an_engine_that_is_a_little_too_weak_is_told_the_time_that_would_do(dros):
+    ends = {"start": dros[0].state, "end": tubeway.states_at(dros[1], dros[1].period / 2)}
+    keys = {key: {"state": state.tolist()} for key, state in ends.items()}
+    keys |= SYSTEM | {"engine": ION, "effort": 0.1}
+    with pytest.raises(SolverError, match="least time found for this engine") as failure:
+        solve("transfer", duration="3 d", **keys)
+    days = float(str(failure.value).split()[-2])
+    found = solve("transfer", max_duration=f"{days} d", **keys).metrics
+    assert days > 3 and found["thrust_days"] > 0.8 * days
 
 
 PAIRS = {

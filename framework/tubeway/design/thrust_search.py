@@ -27,13 +27,14 @@ from tubeway.design.terminus_end import AtTerminus
 from tubeway.design.thrust_guesses import GUESSES, Guess, given_guess, steered_guesses
 from tubeway.engine.context import Context
 from tubeway.errors import SolverError, TubewayError
-from tubeway.numerics.shooting.coasts import clean_nodes
-from tubeway.numerics.shooting.nodes import nodes_along
+from tubeway.numerics.shooting.coasts import tidied
+from tubeway.numerics.shooting.nodes import Node, nodes_along
 from tubeway.numerics.shooting.solve import Solution, solution_of
 from tubeway.numerics.shooting.thrust.corrector import (
     InsufficientThrust,
     OutOfFuel,
     optimise,
+    round_up,
     run_round,
 )
 from tubeway.numerics.shooting.thrust.guess import initial_plan
@@ -41,6 +42,7 @@ from tubeway.numerics.shooting.thrust.plan import Plan, ThrustProblem
 from tubeway.numerics.shooting.transcription import Limits
 from tubeway.space.propulsion import Engine
 from tubeway.space.trajectory import Trajectory
+from tubeway.space.units import DAY_S
 
 log = logging.getLogger("tubeway.search")
 
@@ -108,7 +110,8 @@ def search_with_thrust(
     - `guesses`: further paths in the route's model, from near a start to near an end. The search's
       own make at most about 25 revolutions, so a longer spiral needs one, as from a feedback law.
 
-    If the engine is too weak, the `SolverError` gives the least thrust that would do.
+    If the engine is too weak, the `SolverError` gives the least thrust that would do and any
+    least time that it finds.
     """
     engine.check(route.model)
     problem = ThrustProblem(
@@ -135,7 +138,7 @@ def search_with_thrust(
     designs = [found for found in outcomes if isinstance(found, Design)]
     if not designs:
         raise _most_useful_error(
-            [found for found in outcomes or tried if isinstance(found, SolverError)]
+            route, [found for found in outcomes or tried if isinstance(found, SolverError)]
         )
     designs.sort(key=lambda design: design.trajectory.days if quickest else design.cost_m_s)
     kept = distinct(route, [nodes_along(design.trajectory, stride=0.3) for design in designs])
@@ -166,14 +169,21 @@ def _impulsive_guesses(route: Route, context: Context, effort: float) -> list[Gu
     effort = np.sqrt(effort) * SETTINGS.impulsive_effort * factor
     designs = _searched(replace(route, burns=4), context, effort, 2)[0].designs
     for design in designs[: SETTINGS.families * factor]:
-        nodes = tidied(design.nodes)
-        for k in 0, -1:  # a design of the front has a time limit of its own
-            spans = (
-                replace(s, longest=route.duration[1]) if s.name == FLIGHT else s
-                for s in nodes[k].spans
-            )
-            nodes[k] = replace(nodes[k], spans=tuple(spans))
+        # A design of the front has a time limit of its own.
+        nodes = _with_flight_time(tidied(design.nodes), *route.duration)
         found.append(Guess(nodes, *design._met, design.cost_m_s))
+    return found
+
+
+def _with_flight_time(nodes: Sequence[Node], shortest: float, longest: float) -> list[Node]:
+    """The nodes with other bounds on the time from the first to the last."""
+    found = list(nodes)
+    for k in 0, -1:
+        spans = (
+            replace(span, shortest=shortest, longest=longest) if span.name == FLIGHT else span
+            for span in found[k].spans
+        )
+        found[k] = replace(found[k], spans=tuple(spans))
     return found
 
 
@@ -308,12 +318,33 @@ def _design(route: Route, candidate: Candidate, solution: Solution) -> Design:
     )
 
 
-def _most_useful_error(failures: list[SolverError]) -> SolverError:
-    """The error to report: a lack of fuel, or else the least thrust, or else the first."""
-    weak = sorted(
-        (error for error in failures if isinstance(error, InsufficientThrust)),
-        key=lambda error: error.plan.thrust_factor,
-    )
-    lacking = [error for error in failures if isinstance(error, OutOfFuel)]
-    reason = next(iter([*lacking, *weak, *failures]), "No guess could be flown.")
-    return SolverError(str(reason) if lacking or weak else f"No transfer was found. {reason}")
+def _most_useful_error(route: Route, failures: list[SolverError]) -> SolverError:
+    """The error to report: a lack of fuel, or else the least thrust and time, or else the first."""
+    if lacking := [error for error in failures if isinstance(error, OutOfFuel)]:
+        return SolverError(str(lacking[0]))
+    if weak := [error for error in failures if isinstance(error, InsufficientThrust)]:
+        least = min(weak, key=lambda error: error.plan.thrust_factor)
+        days = _least_days(route, least.plan)
+        more = f" The least time found for this engine is {round_up(days):g} d." if days else ""
+        return SolverError(f"{least}{more}")
+    reason = failures[0] if failures else "No guess could be flown."
+    return SolverError(f"No transfer was found. {reason}")
+
+
+def _least_days(route: Route, plan: Plan) -> float | None:
+    """The flight time to which a plan with too much thrust must grow, if the corrector finds it.
+
+    The corrector adds no revolutions, so it finds none for an engine that is far too weak.
+    """
+    end, nodes = route.ends[0], _with_flight_time(plan.nodes, 0.0, inf)
+    if route.max_eclipse or np.isfinite(end.dates).any():
+        return None
+    if (last := nodes[-1]).fixed:
+        nodes[-1] = replace(end.node(last.t, last.state, 0.0), spans=last.spans)
+    problem = replace(plan.problem, quickest=True)
+    longer = Plan(problem, nodes, plan.impulses, plan.directions, thrust_factor=plan.thrust_factor)
+    try:
+        with np.errstate(all="ignore"):
+            return optimise(longer, SETTINGS.final_rounds).cost / DAY_S
+    except TubewayError:  # also a flight beyond the dates that the model covers
+        return None

@@ -1,10 +1,11 @@
 """A spacecraft's engine: its thrust, its exhaust speed, and the limits on when it may run."""
 
-from typing import Annotated, Self
+from collections.abc import Iterable
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from tubeway.errors import InputError, did_you_mean
 from tubeway.space.arrays import Array, norm
@@ -37,6 +38,15 @@ class Engine(Spec):
     """The least time from the start to the first thrust."""
     end_coast: PositiveDuration | None = None
     """The least time from the last thrust to the end."""
+
+    @field_validator("shadows", mode="before")
+    @classmethod
+    def _one_body_or_many(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            return (given,)
+        if not isinstance(given, Iterable):
+            raise ValueError('Name the bodies that cast them, such as ["earth", "moon"].')
+        return given
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -73,7 +83,7 @@ class Engine(Spec):
         return np.minimum((reach_km / norm(model.relative("sun", t, states)[..., :3])) ** 2, 1.0)
 
     def check(self, model: Model) -> None:
-        """Refuse a limit that a model cannot tell, such as a shadow where there is no Sun."""
+        """Refuse a limit that a model cannot evaluate, such as a shadow where there is no Sun."""
         for key in ("shadows", "full_power_within"):
             if getattr(self, key) and "sun" not in model.masses:
                 words = 'Remove it, or use a model with the Sun, such as "bicircular".'
@@ -95,10 +105,10 @@ class Engine(Spec):
 
 
 def thrust_scales(model: Model, t: Array) -> tuple[Array, Array]:
-    """At some times, the model's velocity in 1 m/s, and its clock's rate over the mean one.
+    """The factors that put an acceleration in m/s² into a model's equations, at some times.
 
-    They vary only where the frame pulsates. An acceleration in m/s² times both, times `time_s`, is
-    the one in the model's equations.
+    They are 1 m/s in the model's unit of velocity, and the rate of its clock over the mean rate.
+    They vary only where the frame pulsates. Multiply the acceleration by both, and by `time_s`.
     """
     if model.has_dates or model.is_cr3bp:
         return np.full(t.shape, 1 / model.speed_m_s), np.ones(t.shape)

@@ -14,7 +14,7 @@ A round makes a new mesh and takes some convex steps on it. There are three phas
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from math import floor, log10
+from math import ceil, floor, log10
 from typing import NamedTuple
 
 import numpy as np
@@ -71,17 +71,22 @@ class ThrustCorrectorSettings:
 SETTINGS = ThrustCorrectorSettings()
 
 
+def round_up(value: float) -> float:
+    """A positive value rounded up to three digits, so that the figure in a message is enough."""
+    digit = 10.0 ** (floor(log10(value)) - 2)
+    return ceil(value / digit) * digit
+
+
 class InsufficientThrust(SolverError):
     """The engine cannot fly a guess. `plan` is the one that needs the least thrust."""
 
     def __init__(self, plan: Plan) -> None:
         engine, model = plan.problem.engine, plan.problem.model
         least = engine.thrust.value * plan.thrust_factor * SETTINGS.thrust_margin
-        digit = 10.0 ** (floor(log10(least)) - 2)
         super().__init__(
             f"The engine is too weak: {engine.thrust} cannot do it in "
             f"{np.ptp(plan.t) * model.time_days:.4g} d. The least thrust found that can is "
-            f"{np.ceil(least / digit) * digit:.3g} N. Raise the thrust, or allow more time."
+            f"{round_up(least):g} N. Raise the thrust, or allow more time."
         )
         self.plan = plan
 
