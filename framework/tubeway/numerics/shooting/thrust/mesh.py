@@ -96,9 +96,15 @@ def remesh(plan: Plan, bang_bang: bool) -> Plan:
         impulses = np.maximum(impulses, plan.problem.impulse_rate * np.diff(t))
         impulses *= integral(throttles > 0) > np.diff(t) / 2
     eclipsed = np.searchsorted(eclipses.ravel(), middles) % 2 == 1
-    keys = {"locked": bang_bang, "dark": eclipsed, "settled": False, "switching": None}
     fresh = replace(
-        plan, nodes=nodes, impulses=impulses, directions=_resample_directions(plan, t), **keys
+        plan,
+        nodes=nodes,
+        impulses=impulses,
+        directions=_resample_directions(plan, t),
+        bang_bang=bang_bang,
+        eclipsed=eclipsed,
+        converged=False,
+        switching=None,
     )
     return replace(fresh, impulses=impulses * ~(eclipsed | fresh.coasting))
 
