@@ -11,7 +11,7 @@ from harness import Row, timed
 
 import tubeway
 from tubeway_plugins.transfers.low_thrust.guidance import Guidance
-from tubeway_plugins.transfers.low_thrust.qlaw import Conic, Goal, QLaw
+from tubeway_plugins.transfers.low_thrust.qlaw import Conic, QLaw, TargetOrbit
 from tubeway_plugins.transfers.low_thrust.steering import Point
 
 CALLISTO = Path(__file__).parents[2] / "shared" / "scenarios" / "earth-to-callisto.toml"
@@ -34,8 +34,8 @@ def feedback() -> Row:
     model = tubeway.Model.three_body("earth-moon")
     engine = tubeway.Engine(thrust="0.35 N", mass="2000 kg", specific_impulse="2000 s")
     gm, seen = model.body("earth").gm, np.array([6739, 0, 0, 0, 10.02, 1.24])
-    goal = Goal(gm, 42165, 42165, np.eye(3)[2], 0.0)
-    guidance = Guidance(model, "earth", engine, QLaw(goal, Conic.of(gm, seen), 6500, np.inf))
+    target = TargetOrbit(gm, 42165, 42165, np.eye(3)[2], 0.0)
+    guidance = Guidance(model, "earth", engine, QLaw(target, Conic.of(gm, seen), 6500, np.inf))
     start, seconds = Point(0.0, model.absolute("earth", 0.0, seen), 2000.0), []
     for name in ("taylor", "dop853"):
         with tubeway.using(name):

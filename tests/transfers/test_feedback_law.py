@@ -7,10 +7,10 @@ import pytest
 
 from tubeway import Engine, InputError, Model, Trajectory, find_eclipses, using
 from tubeway.engine.verify import defects
-from tubeway_plugins.transfers.low_thrust.averaging import Rocket, forecast, tuned
+from tubeway_plugins.transfers.low_thrust.averaging import Rocket, forecast, tune_gains
 from tubeway_plugins.transfers.low_thrust.guidance import Guidance
-from tubeway_plugins.transfers.low_thrust.qlaw import Conic, Goal, QLaw, primer
-from tubeway_plugins.transfers.low_thrust.sampling import merged
+from tubeway_plugins.transfers.low_thrust.qlaw import Conic, QLaw, TargetOrbit, primer
+from tubeway_plugins.transfers.low_thrust.sampling import merge_arcs
 from tubeway_plugins.transfers.low_thrust.steering import Point, frame_rate
 
 EARTH, Z = 398600.4, np.array([0.0, 0.0, 1.0])
@@ -23,8 +23,8 @@ def periapsis(gm, low_km, high_km, degrees):
 
 
 def law_between(gm, first, last):
-    goal = Goal(gm, *last[:2], Z, np.radians(last[2]))
-    return QLaw(goal, Conic.of(gm, periapsis(gm, *first)), 0.9 * min(first[0], last[0]), np.inf)
+    target = TargetOrbit(gm, *last[:2], Z, np.radians(last[2]))
+    return QLaw(target, Conic.of(gm, periapsis(gm, *first)), 0.9 * min(first[0], last[0]), np.inf)
 
 
 def test_the_primer_is_the_gradient_of_keplers_integrals():
@@ -58,9 +58,9 @@ def test_between_circles_it_needs_edelbaums_dv_or_a_little_less(gm, first, last)
 
 def test_tuning_saves_time_and_with_time_to_spare_saves_fuel():
     law, rng = law_between(EARTH, (6739, 42273, 7), (42165, 42165, 0)), np.random.default_rng(0)
-    plain, quick = forecast(law, ION), forecast(tuned(law, ION, None, rng), ION)
+    plain, quick = forecast(law, ION), forecast(tune_gains(law, ION, None, rng), ION)
     assert quick.seconds < 0.98 * plain.seconds
-    patient = forecast(tuned(law, ION, 2 * float(quick.seconds), rng), ION)
+    patient = forecast(tune_gains(law, ION, 2 * float(quick.seconds), rng), ION)
     assert patient.seconds < 2.01 * quick.seconds
     apogee, circular = periapsis(EARTH, 6739, 42273, 0)[4] * 6739 / 42273, np.sqrt(EARTH / 42165)
     impulse = np.sqrt(apogee**2 + circular**2 - 2 * apogee * circular * np.cos(np.radians(7)))
@@ -74,7 +74,7 @@ def flown(model, body, engine, first, last, until_km_s):
     arcs = takewhile(
         lambda arc: arc[1] > until_km_s, Guidance(model, body, engine, law).arcs(start)
     )
-    return law, Trajectory(tuple(merged([leg for leg, _ in arcs])))
+    return law, Trajectory(tuple(merge_arcs([leg for leg, _ in arcs])))
 
 
 def test_the_flight_in_a_rotating_frame_costs_what_the_averaged_motion_says():

@@ -21,7 +21,7 @@ from tubeway import (
 )
 from tubeway_plugins.results import columns_of, table_in
 from tubeway_plugins.transfers import powered
-from tubeway_plugins.transfers.low_thrust.history import element_figures, total_revolutions
+from tubeway_plugins.transfers.low_thrust.elements import element_figures, total_revolutions
 
 ESTIMATES = 900  # the most that are drawn, so that they do not hide the front
 SPIRAL = 10  # revolutions, beyond which the osculating orbit says more than the path

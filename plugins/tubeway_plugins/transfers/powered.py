@@ -16,7 +16,7 @@ TABLES = {"arcs": "With an engine, each arc of thrust: its start, its length, it
 
 
 def check_keys(engine: Engine | None, minimize: str, model: Model | None) -> None:
-    """Refuse what shows in a stage's keys alone."""
+    """Refuse `minimize = "time"` without an engine, and an engine that the model cannot fly."""
     if minimize == "time" and not engine:
         raise InputError(
             "Impulses make any flight as short as you like. Add an engine.", "minimize"
@@ -38,7 +38,7 @@ def check_engine(engine: Engine, model: Model, longest: float) -> None:
 
 
 def arcs_of(path: Trajectory) -> list[Trajectory]:
-    """Each run of legs under thrust."""
+    """The thrust arcs: each run of consecutive legs under thrust."""
     runs: list[list[Leg]] = [[]]
     for leg in path.legs:
         if leg.thrust is not None:
@@ -49,12 +49,12 @@ def arcs_of(path: Trajectory) -> list[Trajectory]:
 
 
 def metrics_of(path: Trajectory) -> dict[str, Any]:
-    """Those of `METRICS`, if the path has an engine."""
+    """The values of `METRICS`, if the path has an engine."""
     return {"fuel_kg": path.fuel_kg, "thrust_days": path.thrust_days} if path.engine else {}
 
 
 def tables_of(path: Trajectory) -> dict[str, Table]:
-    """Those of `TABLES`, if the path has an engine that runs."""
+    """The table of arcs, if the path has an engine that runs."""
     rows = [
         {
             "start_days": days_into(path, arc.legs[0].seconds[0]),
@@ -78,8 +78,8 @@ def figures(path: Trajectory, switching: Array | None) -> Iterator[Figure]:
         return
     days = np.concatenate([days_into(path, leg.seconds) for leg in path.legs])
     masses = np.concatenate([np.asarray(leg.mass_kg) for leg in path.legs])
-    pushes = [0 * leg.t if leg.thrust is None else norm(leg.thrust) for leg in path.legs]
-    throttle = np.concatenate(pushes) * masses / path.engine.thrust.value
+    accelerations = [0 * leg.t if leg.thrust is None else norm(leg.thrust) for leg in path.legs]
+    throttle = np.concatenate(accelerations) * masses / path.engine.thrust.value
     label = f"share of {path.engine.thrust}, and switching function"
     figure = Figure("Thrust and switching function", "days", label)
     figure.line(np.c_[days, throttle], "thrust", "burn")

@@ -34,7 +34,7 @@ from tubeway_plugins.phase_space.termini import check_slope
 from tubeway_plugins.results import DELAY, LIFTOFF, NOTICE, c3_km2_s2, delay, liftoff
 from tubeway_plugins.transfers import findings, powered
 from tubeway_plugins.transfers.ends import On, Place, State, StayOn
-from tubeway_plugins.transfers.low_thrust.deep_ends import DeepEnds
+from tubeway_plugins.transfers.low_thrust.spiral_ends import SpiralEnds
 from tubeway_plugins.transfers.max_eclipse import MaxEclipse, eclipse_limit
 
 CLEARANCE = 0.05  # of a body's radius: the lowest pass, unless `min_altitude` says otherwise
@@ -120,7 +120,7 @@ class Transfer(Stage[Trajectory]):
         route = self.route(context.model)
         if self.engine:
             powered.check_engine(self.engine, route.model, route.duration[1])
-            DeepEnds(route, self.engine).check()
+            SpiralEnds(route, self.engine).check()
 
     def route(self, model: Model) -> Route:
         """What the keys ask for, in a model."""
@@ -182,7 +182,7 @@ class Transfer(Stage[Trajectory]):
         route = self.route(context.model)
         if self.engine:
             keys: dict[str, Any] = {"quickest": self.minimize == "time", "effort": self.effort}
-            if spirals := DeepEnds(route, self.engine):
+            if spirals := SpiralEnds(route, self.engine):
                 found = spirals.search(context, **keys)
             else:
                 found = search_with_thrust(route, self.engine, context, **keys)

@@ -15,19 +15,44 @@ from scipy.optimize import differential_evolution
 from tubeway import Array, unit
 from tubeway_plugins.transfers.low_thrust.qlaw import Conic, Gains, QLaw, cross
 
-STEPS = 90  # a law that has not arrived after so many steps has stalled
-STRIDE = 0.03  # of the circular speed: the most Δv in one step, for an error under 1%
-ARRIVED = 0.02  # of the first Δv to go; the rest is added as it is estimated
-POPULATION, GENERATIONS = 40, 20  # twice as many of either gain under 0.5%
-LATENESS = 3.0  # 1% over the time limit weighs as much as 3% of Δv, far more than it could save
-IMPATIENCE = 0.03  # twice the time must save 2%, or hundreds of coasts would be flown for nothing
 LOWEST = Gains(*np.array([[-3, -3, -1.5], [-2, -2, -1], *[[0] * 3, [-1] * 3], *[[-0.4] * 3] * 2]))
 HIGHEST = Gains(*np.array([[2, 2, 1.5], [2, 2, 1.5], *[[3] * 3, [2] * 3], *[[0.9] * 3] * 2]))
 """The gains' bounds. The last weights stay near 1, so that every element arrives."""
 
 
+@dataclass(frozen=True)
+class AveragingSettings:
+    """The tuning of the averaged flight, and of the search for gains."""
+
+    max_steps: int = 90
+    """A law that has not arrived after so many steps has stalled."""
+    max_step: float = 0.03
+    """The most Δv in one step, over the circular speed, for an error under 1%."""
+    arrived: float = 0.02
+    """The share of the first Δv to go at which the flight stops. The rest is added as estimated."""
+    stall_penalty: float = 3.0
+    """The factor on the Δv that a stalled law has left, so that it loses to any that arrives."""
+    population: int = 40
+    """Of the differential evolution. Twice as many gain under 0.5%."""
+    generations: int = 20
+    """Twice as many of these gain as little."""
+    initial_spread: float = 0.7
+    """The first members lie from 0 to this share of the bounds' width around the given gains."""
+    mutation: tuple[float, float] = 0.4, 0.9
+    """The range of SciPy's dithered differential weight."""
+    recombination: float = 0.9
+    """High, since the gains act together and not one by one."""
+    lateness_power: float = 3.0
+    """1% over the time limit weighs as much as 3% of Δv, far more than it could save."""
+    time_power: float = 0.03
+    """Twice the time must save 2%, or hundreds of coasts would be flown for nothing."""
+
+
+SETTINGS = AveragingSettings()
+
+
 class Forecast(NamedTuple):
-    """What averaged spirals cost."""
+    """The Δv, the flight time and the revolutions of averaged spirals."""
 
     km_s: Array
     seconds: Array
@@ -36,7 +61,7 @@ class Forecast(NamedTuple):
 
 @dataclass(frozen=True)
 class Rocket:
-    """An engine as the averaged motion sees it."""
+    """A steady force on a falling mass, with none of an engine's limits."""
 
     km_s2: float
     """The acceleration at the start."""
@@ -53,29 +78,35 @@ class Rocket:
 
 def forecast(law: QLaw, rocket: Rocket) -> Forecast:
     """Fly the averaged motion by Euler's steps in Δv, for each of the law's sets of gains."""
-    gm, shape = law.goal.gm, law.gains.shape.shape[:-1]
+    gm, shape = law.target.gm, law.gains.shape.shape[:-1]
     conic = Conic(*(np.broadcast_to(part, (*shape, *np.shape(part))) for part in law.first))
     spent, seconds, turns = np.zeros((3, *shape))
-    near = ARRIVED * law.goal.to_go(law.first)
-    for _ in range(STEPS):
-        to_go, duty, (of_speed, of_apse, of_normal) = _rates(law, conic)
-        step = np.clip(np.minimum(to_go - 0.9 * near, to_go / 3), 0, STRIDE * conic.speed)
-        if not (step := np.where(to_go > near, step, 0.0)).any():
+    near = SETTINGS.arrived * law.target.dv_to_go(law.first)
+    for _ in range(SETTINGS.max_steps):
+        dv_to_go, duty, (speed_rate, e_rate, normal_rate) = _averaged_rates(law, conic)
+        step = np.clip(
+            np.minimum(dv_to_go - 0.9 * near, dv_to_go / 3), 0, SETTINGS.max_step * conic.speed
+        )
+        if not (step := np.where(dv_to_go > near, step, 0.0)).any():
             break
-        lasted = step / rocket.after(spent + step / 2) / duty
-        spent, seconds, turns = spent + step, seconds + lasted, turns + lasted / conic.period_s(gm)
-        normal = unit(conic.normal + step[..., None] * of_normal)
-        apse = conic.apse + step[..., None] * of_apse
-        apse = apse - np.vecdot(apse, normal)[..., None] * normal
-        conic = Conic(conic.speed + step * of_speed, apse, normal)
-    rest = np.where(to_go > near, 3 * to_go, to_go)  # a stalled law is charged dearly
-    lasted = rest / rocket.after(spent) / duty
-    return Forecast(spent + rest, seconds + lasted, turns + lasted / conic.period_s(gm))
+        duration = step / rocket.after(spent + step / 2) / duty
+        spent, seconds, turns = (
+            spent + step,
+            seconds + duration,
+            turns + duration / conic.period_s(gm),
+        )
+        normal = unit(conic.normal + step[..., None] * normal_rate)
+        e_vector = conic.e_vector + step[..., None] * e_rate
+        e_vector = e_vector - np.vecdot(e_vector, normal)[..., None] * normal
+        conic = Conic(conic.speed + step * speed_rate, e_vector, normal)
+    rest = np.where(dv_to_go > near, SETTINGS.stall_penalty * dv_to_go, dv_to_go)
+    duration = rest / rocket.after(spent) / duty
+    return Forecast(spent + rest, seconds + duration, turns + duration / conic.period_s(gm))
 
 
-def _rates(law: QLaw, conic: Conic) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+def _averaged_rates(law: QLaw, conic: Conic) -> tuple[Array, Array, tuple[Array, Array, Array]]:
     """The Δv to go, the share of time under thrust, and the elements' mean rates per unit of Δv."""
-    command, position, velocity, shares, vector = law.sampled(conic)
+    command, position, velocity, shares, vector = law.evaluate(conic)
     r, v, primer = (np.stack(parts, axis=-1) for parts in (position, velocity, vector))
     length = np.sqrt(np.vecdot(primer, primer))
     # The share of each sample's stretch of the orbit that is above the cutoff.
@@ -83,16 +114,16 @@ def _rates(law: QLaw, conic: Conic) -> tuple[Array, Array, tuple[Array, Array, A
     running = shares * np.clip(0.5 + (length - command.cutoff[..., None]) / slope, 1e-6, 1)
     duty = running.sum(axis=-1)
     thrust = primer * (running / (length + 1e-12) / duty[..., None])[..., None]
-    power, outward, climb = np.vecdot(v, thrust), np.vecdot(r, thrust), np.vecdot(r, v)
-    laplace = 2 * power[..., None] * r - outward[..., None] * v - climb[..., None] * thrust
+    power, outward, r_dot_v = np.vecdot(v, thrust), np.vecdot(r, thrust), np.vecdot(r, v)
+    laplace = 2 * power[..., None] * r - outward[..., None] * v - r_dot_v[..., None] * thrust
     torque, momentum = cross(r, thrust).sum(axis=-2), cross(r[..., 0, :], v[..., 0, :])
     torque -= np.vecdot(torque, conic.normal)[..., None] * conic.normal
-    of_normal = torque / np.vecdot(momentum, conic.normal)[..., None]
-    of_speed, of_apse = -power.sum(axis=-1) / conic.speed, laplace.sum(axis=-2) / law.goal.gm
-    return command.to_go, duty, (of_speed, of_apse, of_normal)
+    normal_rate = torque / np.vecdot(momentum, conic.normal)[..., None]
+    speed_rate, e_rate = -power.sum(axis=-1) / conic.speed, laplace.sum(axis=-2) / law.target.gm
+    return command.dv_to_go, duty, (speed_rate, e_rate, normal_rate)
 
 
-def tuned(law: QLaw, rocket: Rocket, seconds: float | None, rng: np.random.Generator) -> QLaw:
+def tune_gains(law: QLaw, rocket: Rocket, seconds: float | None, rng: np.random.Generator) -> QLaw:
     """The law whose gains need the least Δv within some time or, with none, the least time.
 
     The search is Storn and Price's differential evolution. It starts from the law's own gains
@@ -111,21 +142,27 @@ def tuned(law: QLaw, rocket: Rocket, seconds: float | None, rng: np.random.Gener
         if seconds is None:
             return found.seconds
         share = found.seconds / seconds
-        return found.km_s * share**IMPATIENCE * np.maximum(share, 1) ** LATENESS
+        return (
+            found.km_s
+            * share**SETTINGS.time_power
+            * np.maximum(share, 1) ** SETTINGS.lateness_power
+        )
 
-    spread = np.linspace(0, 0.7, POPULATION)[:, None]
-    first = own + spread * (highest - lowest) * rng.uniform(-0.5, 0.5, (POPULATION, len(own)))
+    spread = np.linspace(0, SETTINGS.initial_spread, SETTINGS.population)[:, None]
+    first = own + spread * (highest - lowest) * rng.uniform(
+        -0.5, 0.5, (SETTINGS.population, len(own))
+    )
     if seconds is not None:  # every degree of coasting is there from the start
-        first[1:, -6:] = np.repeat(rng.uniform(-0.3, 0.9, (POPULATION - 1, 2)), 3, axis=1)
+        first[1:, -6:] = np.repeat(rng.uniform(-0.3, 0.9, (SETTINGS.population - 1, 2)), 3, axis=1)
     with np.errstate(all="ignore"):
         found = differential_evolution(
             lambda x: np.nan_to_num(cost(x), nan=np.inf),
             list(zip(lowest, highest, strict=True)),
             strategy="currenttobest1bin",
             init=np.clip(first, lowest, highest),
-            maxiter=GENERATIONS,
-            mutation=(0.4, 0.9),
-            recombination=0.9,
+            maxiter=SETTINGS.generations,
+            mutation=SETTINGS.mutation,
+            recombination=SETTINGS.recombination,
             tol=1e-4,
             polish=False,
             vectorized=True,

@@ -13,13 +13,34 @@ import numpy as np
 
 from tubeway import Array, Engine, Leg, Model, Shadow, SolverError, fly, merge_intervals, norm
 from tubeway_plugins.transfers.low_thrust.qlaw import Command, Conic, QLaw, primer
-from tubeway_plugins.transfers.low_thrust.steering import TANGENTIAL, Point, Ramp, steered
+from tubeway_plugins.transfers.low_thrust.steering import TANGENTIAL, Point, Ramp, steered_model
 
-STRIDE = 0.02  # of the circular speed: the most Δv between two samples of the law
-APPROACH = 0.25  # of the Δv to go: the same near the goal, so that the ramp's lag cannot overshoot
-SHORTEST = 0.02  # of a revolution: the least arc, which keeps the engine from chattering
-FINER = 64  # parts of a step near a shadow, which leave the engine off for some seconds too long
-POWER_MARGIN = 1e-4  # below the power that there is, since the force is only linear over an arc
+
+@dataclass(frozen=True)
+class GuidanceSettings:
+    """How often the law is sampled, and the margins on the engine's limits."""
+
+    max_dv: float = 0.02
+    """Between two samples of the law, over the circular speed."""
+    approach_share: float = 0.25
+    """The same over the Δv to go, so that the steering's lag cannot overshoot the target."""
+    min_arc: float = 0.02
+    """In revolutions. It keeps the engine from chattering."""
+    max_axis: float = 4.0
+    """Near escape, a revolution counts as no longer than that of a circle this many times as far.
+    """
+    shadow_divisions: int = 64
+    """Of a step near a shadow. The engine is then off for some seconds too long."""
+    shadow_slope: float = 1.5
+    """A bound on how fast the distance from a shadow changes along the path: 1, with a margin."""
+    power_margin: float = 1e-4
+    """The share by which the force stays below that available, since it is only linear over an arc.
+    """
+    power_attempts: int = 8
+    """At fitting the force's ramp, each with four times the margin of the last."""
+
+
+SETTINGS = GuidanceSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +56,20 @@ class Guidance:
     """Whether it is flown forward (1) or backward (−1) in time."""
 
     def arcs(self, start: Point) -> Iterator[tuple[Leg, float]]:
-        """Short arcs without end, in the order flown, each with the Δv that was still to go."""
+        """An endless run of short arcs in the order flown, each with the Δv to go at its start."""
         point, running, last = start, True, -1 if self.sense > 0 else 0
         multipliers, newtons = None, np.inf
         while True:
             conic = Conic.of(self._gm, self.model.relative(self.body, point.t, point.state))
             command, period = self._command(conic), self._period(conic, point)
             if running:
-                km_s = min(STRIDE * conic.speed, APPROACH * command.to_go)
+                km_s = min(
+                    SETTINGS.max_dv * conic.speed, SETTINGS.approach_share * command.dv_to_go
+                )
                 needed = km_s * 1e3 * point.mass_kg / self.engine.thrust_n / self.model.time_s
-                duration = self.sense * float(np.clip(needed, 2 * SHORTEST * period, period))
+                duration = self.sense * float(
+                    np.clip(needed, 2 * SETTINGS.min_arc * period, period)
+                )
                 both = command.multipliers if multipliers is None else multipliers
                 ramp = Ramp(duration, (both, command.multipliers), (newtons,) * 2, self._exhaust)
                 leg, running = self._thrust(point, ramp, command, period)
@@ -58,7 +83,7 @@ class Guidance:
                 multipliers = command.multipliers
                 newtons = float(norm(leg.thrust[last])) * point.mass_kg
             self._check(point)
-            yield leg, float(command.to_go)
+            yield leg, float(command.dv_to_go)
 
     @property
     def _gm(self) -> float:
@@ -74,32 +99,32 @@ class Guidance:
         return Command(self.sense * TANGENTIAL, np.array(0.0), np.array(np.inf))
 
     def _period(self, conic: Conic, point: Point) -> float:
-        """A revolution in the model's units, but at most that of a circle four times as far out."""
+        """The osculating period in the model's units, capped for an orbit near escape."""
         distance = norm(self.model.relative(self.body, point.t, point.state)[:3])
-        longest = 2 * np.pi * np.sqrt((4 * distance) ** 3 / self._gm)
+        longest = 2 * np.pi * np.sqrt((SETTINGS.max_axis * distance) ** 3 / self._gm)
         return min(float(conic.period_s(self._gm)), float(longest)) / self.model.time_s
 
     def _thrust(
         self, point: Point, ramp: Ramp, command: Command, period: float
     ) -> tuple[Leg | None, bool]:
         """A thrust arc, if the Sun allows one, and whether the engine runs on after it."""
-        leg, ramp = self._powered(point, ramp)
-        since, effective = self._effective(leg, point, command)
-        idle = since[~effective & (since > SHORTEST * period)]
+        leg, ramp = self._fit_to_power(point, ramp)
+        elapsed, effective = self._effective(leg, point, command)
+        idle = elapsed[~effective & (elapsed > SETTINGS.min_arc * period)]
         dark = [first for first, _ in self._eclipses(leg, point)]
         until = min([np.inf, *idle[:1], *dark])
-        if until < SHORTEST * period / 10:
+        if until < SETTINGS.min_arc * period / 10:
             return None, False
-        if until < since[-1]:
-            leg = steered(self.model, self.body).arc(point, ramp, until / abs(ramp.duration))
+        if until < elapsed[-1]:
+            leg = steered_model(self.model, self.body).arc(point, ramp, until / abs(ramp.duration))
         return leg, until == np.inf
 
-    def _powered(self, point: Point, ramp: Ramp) -> tuple[Leg, Ramp]:
+    def _fit_to_power(self, point: Point, ramp: Ramp) -> tuple[Leg, Ramp]:
         """The arc, with the strongest ramp of force that is nowhere above what the Sun allows."""
-        model, engine = steered(self.model, self.body), self.engine
+        model, engine = steered_model(self.model, self.body), self.engine
         first = min(ramp.newtons[0], float(available_n(self.model, engine, point.t, point.state)))
         last = first
-        for attempt in range(8):
+        for attempt in range(SETTINGS.power_attempts):
             ramp = ramp._replace(newtons=(first, last))
             leg = model.arc(point, ramp)
             if not engine.full_power_within:
@@ -111,27 +136,29 @@ class Guidance:
                 attempt or first == engine.thrust_n
             ):
                 return leg, ramp
-            last = first + ((most - first) / share).min() - POWER_MARGIN * 4**attempt * first
+            last = (
+                first + ((most - first) / share).min() - SETTINGS.power_margin * 4**attempt * first
+            )
         raise SolverError("The power changes too fast along the spiral for the thrust to follow.")
 
     def _coast(self, point: Point, command: Command, period: float) -> tuple[Leg, bool]:
         """A coast until thrust is effective and allowed, and whether that came in a revolution."""
         leg = coast(self.model, point, self.sense * period)
-        since, effective = self._effective(leg, point, command)
+        elapsed, effective = self._effective(leg, point, command)
         eclipses = self._eclipses(leg, point)
-        exits = np.array([last for _, last in eclipses if last < since[-1]])
-        times = np.r_[since[effective], exits[np.interp(exits, since, effective) > 0.5]]
-        times = times[times > min([SHORTEST * period, *exits / 2])]
+        exits = np.array([last for _, last in eclipses if last < elapsed[-1]])
+        times = np.r_[elapsed[effective], exits[np.interp(exits, elapsed, effective) > 0.5]]
+        times = times[times > min([SETTINGS.min_arc * period, *exits / 2])]
         for first, last in eclipses:
-            times = times[(times < first - SHORTEST * period) | (times >= last)]
+            times = times[(times < first - SETTINGS.min_arc * period) | (times >= last)]
         if not len(times):
             return leg, False
         return coast(self.model, point, self.sense * times.min()), True
 
     def _effective(self, leg: Leg, point: Point, command: Command) -> tuple[Array, Array]:
         """In the order flown: each sample's time since the point, and whether thrust pays there."""
-        seen = self.model.relative(self.body, leg.t, leg.states).T
-        length = norm(np.transpose(primer(command.multipliers, seen[:3], seen[3:])))
+        relative = self.model.relative(self.body, leg.t, leg.states).T
+        length = norm(np.transpose(primer(command.multipliers, relative[:3], relative[3:])))
         order = slice(None, None, int(self.sense))
         return np.abs(leg.t - point.t)[order], (length >= command.cutoff)[order]
 
@@ -139,13 +166,15 @@ class Guidance:
         """The times since the point between which the engine must be off.
 
         They are a little wide, since a step counts as dark unless it is shown to be sunlit. That
-        takes two looks at the shadow, where `find_eclipses` takes twenty for exact times.
+        takes two evaluations of the shadow, where `find_eclipses` takes twenty for exact times.
         """
         found = []
         for body in self.engine.shadows:
             shadow = Shadow(self.model, body)
             if (doubtful := np.flatnonzero(_may_be_dark(shadow, leg.t, leg.states))).size:
-                t = np.linspace(leg.t[doubtful], leg.t[doubtful + 1], FINER + 1).T
+                t = np.linspace(
+                    leg.t[doubtful], leg.t[doubtful + 1], SETTINGS.shadow_divisions + 1
+                ).T
                 dark = _may_be_dark(shadow, t, leg.interpolate(t))
                 steps = np.sort(np.abs(np.c_[t[:, :-1][dark], t[:, 1:][dark]] - point.t))
                 steps[:, 1] += 2 * np.diff(steps)[:, 0]  # so that the next arc starts in plain sun
@@ -166,7 +195,7 @@ def _may_be_dark(shadow: Shadow, t: Array, states: Array) -> Array:
     """Which steps along the last axis of `t` are long enough to touch a shadow and come back."""
     margin = shadow.margin_km(t, states)
     path = shadow.model.relative(shadow.body, t, states)[..., :3]
-    return margin[..., 1:] + margin[..., :-1] < 1.5 * norm(np.diff(path, axis=-2))
+    return margin[..., 1:] + margin[..., :-1] < SETTINGS.shadow_slope * norm(np.diff(path, axis=-2))
 
 
 def available_n(model: Model, engine: Engine, t: Array | float, states: Array) -> Array:

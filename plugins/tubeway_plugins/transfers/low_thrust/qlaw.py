@@ -1,8 +1,8 @@
-"""A Lyapunov feedback law that steers an orbit's size, shape and plane toward a goal.
+"""A Lyapunov feedback law that steers an orbit's size, shape and plane toward a target.
 
 It follows Petropoulos, "Low-Thrust Orbit Transfers Using Candidate Lyapunov Functions with a
 Mechanism for Coasting". The proximity quotient Q estimates the square of the Δv that is still
-needed, the thrust points where Q falls fastest, and the engine rests where it falls slowly. Here Q
+needed, the thrust points where Q falls fastest, and the engine is off where it falls slowly. Here Q
 is Edelbaum's exact Δv² between inclined circles, with a term for the eccentricity. It is written
 with the eccentricity vector and the orbit's normal, so no orbit is singular.
 
@@ -19,10 +19,23 @@ from tubeway import Array, Terms, norm, unit
 ANOMALIES = np.linspace(0, 2 * np.pi, 32, endpoint=False) + 0.05
 """The eccentric anomalies at which an orbit is sampled, clear of the apses."""
 ECCENTRICITY_COST = 2 / 3  # Δv = 2/3 v Δ(asin e), for thrust across the apse line (Burt)
-WIDEST_TURN = 1.8  # Edelbaum's Δv stops growing at 2 rad of plane change, and would steer no more
-BARRIER = 6.0  # e-foldings of the penalty between an end's apse and the limit on it
-LEAST_EFFECTIVITY = 0.05  # below it thrust achieves nothing, and its direction flips
-MOST_ECCENTRIC = 0.995  # a perturbed orbit may be briefly unbound; the law sees it as this ellipse
+
+
+@dataclass(frozen=True)
+class QLawSettings:
+    """The safeguards of the law. Its tunable weights are `Gains`."""
+
+    max_plane_error: float = 1.8
+    """In rad. Edelbaum's Δv stops growing at 2, where the law would no longer steer."""
+    barrier_steepness: float = 6.0
+    """The e-foldings of a penalty between the limit on an apse and the nearer end's apse."""
+    min_effectivity: float = 0.05
+    """Below it the thrust achieves nothing, and its direction flips."""
+    max_eccentricity: float = 0.995
+    """A perturbed orbit may be briefly unbound. The law then sees an ellipse of this shape."""
+
+
+SETTINGS = QLawSettings()
 
 
 class Conic(NamedTuple):
@@ -30,32 +43,34 @@ class Conic(NamedTuple):
 
     speed: Array
     """The circular speed at the semi-major axis."""
-    apse: Array
+    e_vector: Array
     """The eccentricity vector."""
     normal: Array
     """The direction of the angular momentum."""
 
     @classmethod
-    def of(cls, gm: float, seen: Array) -> Self:
+    def of(cls, gm: float, states: Array) -> Self:
         """Those of states relative to a body."""
-        r, v = seen[..., :3], seen[..., 3:]
+        r, v = states[..., :3], states[..., 3:]
         distance, squared = norm(r), np.vecdot(v, v)
-        apse = ((squared - gm / distance)[..., None] * r - np.vecdot(r, v)[..., None] * v) / gm
-        bound = np.maximum(2 * gm / distance - squared, (1 - MOST_ECCENTRIC) * gm / distance)
-        return cls(np.sqrt(bound), apse, unit(cross(r, v)))
+        e_vector = ((squared - gm / distance)[..., None] * r - np.vecdot(r, v)[..., None] * v) / gm
+        bound = np.maximum(
+            2 * gm / distance - squared, (1 - SETTINGS.max_eccentricity) * gm / distance
+        )
+        return cls(np.sqrt(bound), e_vector, unit(cross(r, v)))
 
     @property
     def eccentricity(self) -> Array:
-        """The length of `apse`."""
-        return np.minimum(norm(self.apse), MOST_ECCENTRIC)
+        """The length of `e_vector`."""
+        return np.minimum(norm(self.e_vector), SETTINGS.max_eccentricity)
 
     def period_s(self, gm: float) -> Array:
         """Kepler's period."""
         return 2 * np.pi * gm / self.speed**3
 
-    def around(self, gm: float) -> tuple[list[Array], list[Array], Array]:
-        """The coordinates of position and velocity at `ANOMALIES`, and each one's share of time."""
-        along = across_of(self.normal, self.apse)
+    def sample(self, gm: float) -> tuple[list[Array], list[Array], Array]:
+        """The components of position and velocity at `ANOMALIES`, and each one's share of time."""
+        along = perpendicular_toward(self.normal, self.e_vector)
         across, e = cross(self.normal, along), self.eccentricity[..., None]
         cos, sin, minor = np.cos(ANOMALIES), np.sin(ANOMALIES), np.sqrt(1 - e**2)
         speed, height = self.speed[..., None], 1 - e * cos
@@ -67,7 +82,7 @@ class Conic(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Goal:
+class TargetOrbit:
     """The orbit to reach. Its node, its apse line and the place on it are free."""
 
     gm: float
@@ -92,9 +107,13 @@ class Goal:
         shape = np.arcsin(conic.eccentricity) - np.arcsin(self.eccentricity)
         tilt = np.arccos(np.clip(conic.normal @ self.pole, -1, 1))
         turn = 0 * tilt if self.inclination is None else tilt - self.inclination
-        return conic.speed - self.speed, shape, np.clip(turn, -WIDEST_TURN, WIDEST_TURN)
+        return (
+            conic.speed - self.speed,
+            shape,
+            np.clip(turn, -SETTINGS.max_plane_error, SETTINGS.max_plane_error),
+        )
 
-    def to_go(self, conic: Conic) -> Array:
+    def dv_to_go(self, conic: Conic) -> Array:
         """The estimate of the Δv that is still needed, in km/s: the root of Q with plain gains."""
         size, shape, turn = self.errors(conic)
         angles = (ECCENTRICITY_COST * shape) ** 2 + 4 * np.sin(np.pi / 4 * turn) ** 2
@@ -102,25 +121,25 @@ class Goal:
 
 
 class Gains(NamedTuple):
-    """The law's free numbers. Each array's last axis is for the start, the middle and the end."""
+    """The law's tunable weights. Each has three values: at the start, the middle and the end."""
 
     shape: Array = np.zeros(3)
     """The logarithm of the weight on the eccentricity."""
     plane: Array = np.zeros(3)
     """The logarithm of the weight on the plane."""
-    climb: Array = np.ones(3)
-    """How much the law raises the orbit because turning and shaping it are cheaper there."""
-    stretch: Array = np.zeros(3)
-    """How much it makes the orbit eccentric because turning it is cheaper at a far apoapsis."""
+    raising: Array = np.ones(3)
+    """How much the law raises the orbit, where plane and shape are cheaper to change."""
+    elongation: Array = np.zeros(3)
+    """How much it raises the eccentricity, since a plane is cheaper to turn at a far apoapsis."""
     relative: Array = np.zeros(3)
     """The cutoff on relative effectivity: 0 never coasts, 1 thrusts only at the best point."""
     absolute: Array = np.zeros(3)
     """The cutoff on the ratio of Q's rate to its best on the orbit."""
 
     def at(self, progress: Array) -> Array:
-        """Each one's value along the first axis, at a progress from 0 to 1."""
-        hats = np.maximum(1 - np.abs(2 * progress[..., None] - np.arange(3)), 0)
-        return np.vecdot(np.array(self), hats)
+        """The gains along the first axis, interpolated linearly at a progress from 0 to 1."""
+        basis = np.maximum(1 - np.abs(2 * progress[..., None] - np.arange(3)), 0)
+        return np.vecdot(np.array(self), basis)
 
 
 class Command(NamedTuple):
@@ -130,15 +149,15 @@ class Command(NamedTuple):
     """Those of `primer`, along the last axis, scaled so that it is at most 1 on the orbit."""
     cutoff: Array
     """The length of the primer above which the engine runs."""
-    to_go: Array
-    """`Goal.to_go`."""
+    dv_to_go: Array
+    """`TargetOrbit.dv_to_go`."""
 
 
 @dataclass(frozen=True, eq=False)
 class QLaw:
     """The law for one transfer."""
 
-    goal: Goal
+    target: TargetOrbit
     first: Conic
     """The orbit from which it starts."""
     floor_km: float
@@ -149,49 +168,55 @@ class QLaw:
 
     def command(self, conic: Conic) -> Command:
         """The steering and the cutoff."""
-        return self.sampled(conic)[0]
+        return self.evaluate(conic)[0]
 
-    def sampled(self, conic: Conic) -> tuple[Command, list[Array], list[Array], Array, list[Array]]:
-        """The command, `Conic.around`, and the primer at those points."""
-        to_go = self.goal.to_go(conic)
-        progress = np.clip(1 - to_go / (self.goal.to_go(self.first) + 1e-12), 0, 1)
+    def evaluate(
+        self, conic: Conic
+    ) -> tuple[Command, list[Array], list[Array], Array, list[Array]]:
+        """The command, the three results of `Conic.sample`, and the primer vector there."""
+        dv_to_go = self.target.dv_to_go(conic)
+        progress = np.clip(1 - dv_to_go / (self.target.dv_to_go(self.first) + 1e-12), 0, 1)
         *weights, relative, absolute = self.gains.at(progress)
-        multipliers = self._downhill(conic, *weights)
-        r, v, shares = conic.around(self.goal.gm)
+        multipliers = self._descent_multipliers(conic, *weights)
+        r, v, shares = conic.sample(self.target.gm)
         vector = primer([multipliers[..., k, None] for k in range(7)], r, v)
         length = np.sqrt(sum(part**2 for part in vector))
         most = length.max(axis=-1) + 1e-300
         least = length.min(axis=-1) / most
         cutoff = np.where(relative > 0, least + relative * (1 - least), 0.0)
-        cutoff = np.maximum(cutoff, np.maximum(absolute, LEAST_EFFECTIVITY))
-        command = Command(multipliers / most[..., None], cutoff, to_go)
+        cutoff = np.maximum(cutoff, np.maximum(absolute, SETTINGS.min_effectivity))
+        command = Command(multipliers / most[..., None], cutoff, dv_to_go)
         return command, r, v, shares, [part / most[..., None] for part in vector]
 
-    def _downhill(
-        self, conic: Conic, shape_gain: Array, plane_gain: Array, climb: Array, stretch: Array
+    def _descent_multipliers(
+        self, conic: Conic, shape_gain: Array, plane_gain: Array, raising: Array, elongation: Array
     ) -> Array:
         """Minus Q's derivatives by the energy, the angular momentum and the Laplace vector."""
-        goal, speed, e = self.goal, conic.speed, conic.eccentricity
-        size, shape, turn = goal.errors(conic)
-        shape_weight = np.exp(shape_gain) * speed * goal.speed * ECCENTRICITY_COST**2
-        plane_weight = np.exp(plane_gain) * speed * goal.speed
+        target, speed, e = self.target, conic.speed, conic.eccentricity
+        size, shape, turn = target.errors(conic)
+        shape_weight = np.exp(shape_gain) * speed * target.speed * ECCENTRICITY_COST**2
+        plane_weight = np.exp(plane_gain) * speed * target.speed
         of_shape = shape_weight * shape**2
         of_plane = 4 * plane_weight * np.sin(np.pi / 4 * turn) ** 2
-        quotient, axis, minor = size**2 + of_shape + of_plane, goal.gm / speed**2, np.sqrt(1 - e**2)
+        quotient, axis, minor = (
+            size**2 + of_shape + of_plane,
+            target.gm / speed**2,
+            np.sqrt(1 - e**2),
+        )
 
         lows, highs = self._apses_km
         by_low = -quotient * _barrier(axis * (1 - e) - self.floor_km, lows - self.floor_km)
         by_high = quotient * _barrier(self.ceiling_km - axis * (1 + e), self.ceiling_km - highs)
         by_axis = by_low * (1 - e) + by_high * (1 + e)
-        by_speed = 2 * size + (climb * (of_shape + of_plane) - 2 * axis * by_axis) / speed
-        by_e = 2 * shape_weight * shape / minor - stretch * of_plane + axis * (by_high - by_low)
+        by_speed = 2 * size + (raising * (of_shape + of_plane) - 2 * axis * by_axis) / speed
+        by_e = 2 * shape_weight * shape / minor - elongation * of_plane + axis * (by_high - by_low)
         by_turn = np.pi * plane_weight * np.sin(np.pi / 2 * turn)
         of_momentum = (by_turn / (axis * speed * minor))[..., None]
         return np.concatenate(
             [
                 (by_speed / speed)[..., None],
-                of_momentum * across_of(conic.normal, goal.pole),
-                -(by_e / goal.gm)[..., None] * across_of(conic.normal, conic.apse),
+                of_momentum * perpendicular_toward(conic.normal, target.pole),
+                -(by_e / target.gm)[..., None] * perpendicular_toward(conic.normal, conic.e_vector),
             ],
             axis=-1,
         )
@@ -199,17 +224,17 @@ class QLaw:
     @property
     def _apses_km(self) -> tuple[float, float]:
         """The lower periapsis and the higher apoapsis of the two ends."""
-        axis, e = self.goal.gm / float(self.first.speed) ** 2, float(self.first.eccentricity)
+        axis, e = self.target.gm / float(self.first.speed) ** 2, float(self.first.eccentricity)
         low, high = axis * (1 - e), axis * (1 + e)
-        return min(low, self.goal.periapsis_km), max(high, self.goal.apoapsis_km)
+        return min(low, self.target.periapsis_km), max(high, self.target.apoapsis_km)
 
 
 def _barrier(clearance: Array, room: float) -> Array:
     """The slope of an exponential penalty that is 1 at no clearance, and slight at `room`."""
     if not np.isfinite(room):
         return np.zeros_like(clearance)
-    scale = max(room, 1e-9) / BARRIER
-    return np.exp(np.minimum(-clearance / scale, BARRIER)) / scale
+    scale = max(room, 1e-9) / SETTINGS.barrier_steepness
+    return np.exp(np.minimum(-clearance / scale, SETTINGS.barrier_steepness)) / scale
 
 
 def primer(multipliers: Terms, r: Terms, v: Terms) -> list[Any]:
@@ -219,9 +244,9 @@ def primer(multipliers: Terms, r: Terms, v: Terms) -> list[Any]:
     the form of Lawden's primer vector on a conic. The terms may be numbers, arrays or symbols.
     """
     energy, h, laplace = multipliers[0], multipliers[1:4], multipliers[4:7]
-    along, outward, climb = energy + 2.0 * _dot(laplace, r), _dot(laplace, v), _dot(r, v)
+    along, outward, r_dot_v = energy + 2.0 * _dot(laplace, r), _dot(laplace, v), _dot(r, v)
     return [
-        along * v[i] - outward * r[i] - climb * laplace[i] + h[j] * r[k] - h[k] * r[j]
+        along * v[i] - outward * r[i] - r_dot_v * laplace[i] + h[j] * r[k] - h[k] * r[j]
         for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1))
     ]
 
@@ -235,7 +260,7 @@ def cross(a: Array, b: Array) -> Array:
     return a[..., [1, 2, 0]] * b[..., [2, 0, 1]] - a[..., [2, 0, 1]] * b[..., [1, 2, 0]]
 
 
-def across_of(normal: Array, toward: Array) -> Array:
+def perpendicular_toward(normal: Array, toward: Array) -> Array:
     """The unit vector across `normal` that is nearest `toward`, or some one if all are as near."""
     across = toward - np.vecdot(toward, normal)[..., None] * normal
     across = across + 1e-10 * np.array([0.81, 0.53, 0.25])

@@ -2,7 +2,7 @@
 
 Koon, Lo, Marsden and Ross, "Dynamical Systems, the Three-Body Problem and Space Mission Design",
 §10.6. With one terminus the spiral is flown away from its orbit, a capture backward in time, and
-the thrust ends as soon as a coast gets out through the chosen neck. With two it is a `Voyage`.
+the thrust ends as soon as a coast gets out through the chosen neck. With two, see `builder`.
 """
 
 from collections.abc import Iterator
@@ -42,14 +42,18 @@ from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.phase_space.patching import in_sequence
 from tubeway_plugins.phase_space.termini import check_place
 from tubeway_plugins.results import DELAY, delay, table_in
-from tubeway_plugins.transfers.low_thrust.arcs import SpiralArc
-from tubeway_plugins.transfers.low_thrust.history import element_figures, total_revolutions
-from tubeway_plugins.transfers.low_thrust.necks import Passage
+from tubeway_plugins.transfers.low_thrust.builder import check_limits, design_spiral
+from tubeway_plugins.transfers.low_thrust.elements import element_figures, total_revolutions
+from tubeway_plugins.transfers.low_thrust.geometry import bodies_between
+from tubeway_plugins.transfers.low_thrust.one_ended import OneEndedSpiral
+from tubeway_plugins.transfers.low_thrust.one_ended_cr3bp import Cr3bpSpiral
+from tubeway_plugins.transfers.low_thrust.problem import (
+    SpiralProblem,
+    check_orbit,
+    check_revolutions,
+)
 from tubeway_plugins.transfers.low_thrust.steering import frame_rate
-from tubeway_plugins.transfers.low_thrust.thrust import Burner
-from tubeway_plugins.transfers.low_thrust.trip import Trip, check_orbit, check_revolutions
-from tubeway_plugins.transfers.low_thrust.voyage import check_limits, travelled
-from tubeway_plugins.transfers.low_thrust.wells import wells_between
+from tubeway_plugins.transfers.low_thrust.tangential import SteadyThrust
 from tubeway_plugins.transfers.transfer import min_altitudes_km
 
 STEADY = {"mass": "1000 kg", "specific_impulse": "1e6 s"}
@@ -105,7 +109,7 @@ class Spiral(Stage[Trajectory]):
     tables: ClassVar = {"arcs": "Each thrust or coast arc: kind, system, start_days, days, dv_m_s."}
 
     @model_validator(mode="after")
-    def _whole(self) -> Self:
+    def _check_keys(self) -> Self:
         if not self._places or any(
             not p.orbit or isinstance(p.orbit, JacobiOrbit) for p in self._places.values()
         ):
@@ -180,20 +184,20 @@ class Spiral(Stage[Trajectory]):
         assert self.specific_impulse
         return f"{self.specific_impulse.of(model) * model.time_s} s"
 
-    def _trip(self, model: Model, context: Context) -> Trip:
+    def _problem(self, model: Model, context: Context) -> SpiralProblem:
         assert self.start and self.end
         window = self.window.of(model) if self.window else 0.0
-        up, _, down = wells_between(model, self.start.body, self.end.body)
+        up, _, down = bodies_between(model, self.start.body, self.end.body)
         if model.free_phase and up and down and not self.window:
             systems = [model.system_of(body) for body in (up[-1], down[0])]
             rates = [model.time_s / system.time_s for system in systems if system]
             window = 2 * pi / float(np.ptp(rates))
-        return Trip(
+        return SpiralProblem(
             model=model,
             start=self.start,
             end=self.end,
             engine=self._engine(model),
-            opens=model.start_time,
+            earliest_start=model.start_time,
             window=window,
             longest=self.max_duration.of(model) if self.max_duration else inf,
             quickest=self.minimize == "time",
@@ -208,7 +212,7 @@ class Spiral(Stage[Trajectory]):
         for key, place in self._places.items():
             check_place(model, place, key)
         if not self.through:
-            self._trip(model, context).check(thrust_key)
+            self._problem(model, context).check(thrust_key)
             return
         ((key, place),), engine = self._places.items(), self._engine(model)
         if not model.system_of(place.body):
@@ -234,10 +238,10 @@ class Spiral(Stage[Trajectory]):
             km_s2 = engine.thrust_n / engine.mass.value / 1e3
             if self.acceleration:
                 km_s2 = self.acceleration.of(system) * system.length_km / system.time_s**2
-            burner = Burner(km_s2, 1e3 * km_s2 / engine.exhaust_m_s * bool(self.thrust))
-            arc = SpiralArc(system, burner, place, sense, self.through)
-            return in_sequence(arc.circled(arc.way_out(self.orbits)))
-        return Passage(model, engine, place, sense, self.through).legs(self.orbits)
+            steady = SteadyThrust(km_s2, 1e3 * km_s2 / engine.exhaust_m_s * bool(self.thrust))
+            arc = Cr3bpSpiral(system, steady, place, sense, self.through)
+            return in_sequence(arc.with_revolution(arc.shortest_exit(self.orbits)))
+        return OneEndedSpiral(model, engine, place, sense, self.through).legs(self.orbits)
 
     def run(self, context: Context) -> Result:
         model = self._model()
@@ -246,7 +250,7 @@ class Spiral(Stage[Trajectory]):
             with context.progress("Spiralling"):
                 legs = tuple(self._through_neck(model, engine))
         else:
-            legs = travelled(self._trip(model, context), context)[0].legs
+            legs = design_spiral(self._problem(model, context), context)[0].legs
         if self.acceleration:
             legs = tuple(replace(leg, mass_kg=None) for leg in legs)
         known = None if legs[0].mass_kg is None else engine

@@ -5,25 +5,25 @@ and are run-time parameters, so one compiled integrator serves every law and eve
 is then a known function of time, and needs no state.
 """
 
-from collections.abc import Mapping
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubeway import Array, Body, InputError, Leg, Math, Model, Terms, fly
+from tubeway import Array, InputError, Leg, Math, Model, Terms, fly
+from tubeway_plugins.forces.wrapper import ModelWrapper
 from tubeway_plugins.integrators.tracing import Same
 from tubeway_plugins.transfers.low_thrust.qlaw import primer
 
-SETTINGS = 19  # the start, two terms of the force and two of the flow, and twice seven multipliers
+CONTROLS = 19  # the start time; the force, the mass rate and seven multipliers, each with its rate
 DENSITY = 8  # samples to a step, which put them under 0.1 rad apart, for the thrust's spline
 TANGENTIAL = np.eye(7)[0]
 """The multipliers of thrust along the velocity."""
 
 
 class Point(NamedTuple):
-    """Where a spacecraft is, in a model's units, and what it weighs."""
+    """A spacecraft's time and state, in a model's units, and its mass."""
 
     t: float
     state: Array
@@ -37,7 +37,7 @@ class Point(NamedTuple):
 
 
 class Ramp(NamedTuple):
-    """The controls over one arc, each at its start and at its end."""
+    """The controls at the start and the end of one arc, between which they change linearly."""
 
     duration: float
     """In the model's units. It is negative for an arc that is flown backward."""
@@ -47,16 +47,19 @@ class Ramp(NamedTuple):
     exhaust_m_s: float
 
 
-class Steered(Model):
+class SteeredModel(ModelWrapper):
     """Another model with an engine, steered with respect to one body. `load` sets the controls."""
 
-    base: Model
     about: str
 
+    @property
+    def extra_parameters(self) -> int:
+        return CONTROLS
+
     @cached_property
-    def settings(self) -> Array:
-        """The parameters beyond the base's, which `load` overwrites."""
-        return np.eye(SETTINGS)[5]
+    def controls(self) -> Array:
+        """The run-time parameters after the base's, which `load` overwrites."""
+        return np.eye(CONTROLS)[5]
 
     @cached_property
     def rate(self) -> float:
@@ -72,7 +75,7 @@ class Steered(Model):
         first, last = (units * np.r_[k[0], axes @ k[1:4], axes @ k[4:]] for k in ramp.multipliers)
         force = np.array([ramp.newtons[0], (ramp.newtons[1] - ramp.newtons[0]) / ramp.duration])
         force *= base.time_s / start.mass_kg
-        self.settings[:] = np.r_[
+        self.controls[:] = np.r_[
             start.t,
             force / base.speed_m_s,
             force / ramp.exhaust_m_s * [1, 0.5],
@@ -81,7 +84,7 @@ class Steered(Model):
         ]
 
     def arc(self, start: Point, ramp: Ramp, share: float = 1.0) -> Leg:
-        """A thrust arc, or the first `share` of it, as a leg of the base. It ends on a surface."""
+        """Fly a ramp, or the first `share` of it, as a leg of the base. It stops at any surface."""
         self.load(start, ramp)
         return self.legs(start.state, start.t, start.t + share * ramp.duration, start.mass_kg)[0]
 
@@ -89,81 +92,47 @@ class Steered(Model):
         """Arcs under the controls that are loaded, as legs of the base."""
         base, legs = self.base, []
         for leg in fly(self, states, t0, t1, impacts=True, density=DENSITY):
-            seen = leg.states - base.state_of(self.about, leg.t)
-            thrust, left = self._thrust(leg.t, list(seen.T), self.settings, Math())
+            relative = leg.states - base.state_of(self.about, leg.t)
+            thrust, mass_share = self._thrust(leg.t, list(relative.T), self.controls, Math())
             m_s2 = np.transpose(thrust) * base.speed_m_s / base.time_s
-            legs.append(Leg(base, leg.t, leg.states, thrust=m_s2, mass_kg=mass_kg * left))
+            legs.append(Leg(base, leg.t, leg.states, thrust=m_s2, mass_kg=mass_kg * mass_share))
         return legs
 
-    def _thrust(self, t: Any, seen: Terms, q: Terms, m: Any) -> tuple[Terms, Any]:
+    def _thrust(self, t: Any, relative: Terms, q: Terms, m: Any) -> tuple[Terms, Any]:
         """The engine's acceleration, and the share of the arc's first mass that is left."""
-        since, (x, y, z, vx, vy, vz) = t - q[0], seen
-        weights = [q[5 + k] + q[12 + k] * since for k in range(7)]
+        elapsed, (x, y, z, vx, vy, vz) = t - q[0], relative
+        weights = [q[5 + k] + q[12 + k] * elapsed for k in range(7)]
         if rate := self.rate:
             vx, vy = vx - rate * y, vy + rate * x
-            cos, sin = m.cos(rate * since), m.sin(rate * since)
+            cos, sin = m.cos(rate * elapsed), m.sin(rate * elapsed)
             for k in (1, 4):
                 along, across = weights[k : k + 2]
                 weights[k : k + 2] = cos * along + sin * across, cos * across - sin * along
         vector = primer(weights, (x, y, z), (vx, vy, vz))
-        left = 1.0 - since * (q[3] + q[4] * since)
-        size = (q[1] + q[2] * since) / left
+        mass_share = 1.0 - elapsed * (q[3] + q[4] * elapsed)
+        size = (q[1] + q[2] * elapsed) / mass_share
         size = size * (vector[0] ** 2 + vector[1] ** 2 + vector[2] ** 2) ** -0.5
-        return [size * part for part in vector], left
+        return [size * part for part in vector], mass_share
 
     def parameters(self, t: float) -> Array:
-        return np.concatenate([self.base.parameters(t), self.settings])
+        return np.concatenate([self.base.parameters(t), self.controls])
 
     def accelerations(self, t: Any, state: Terms, p: Terms, m: Any) -> Terms:
         center = self.body_states(t, p, m)[self.about]
-        seen = [own - its for own, its in zip(state, center, strict=True)]
-        thrust = self._thrust(t, seen, p[-SETTINGS:], m)[0]
-        coasting = self.base.accelerations(t, state, p[:-SETTINGS], m)
+        relative = [own - its for own, its in zip(state, center, strict=True)]
+        thrust = self._thrust(t, relative, p[-CONTROLS:], m)[0]
+        coasting = self.base.accelerations(t, state, p[:-CONTROLS], m)
         return [own + more for own, more in zip(coasting, thrust, strict=True)]
 
-    # ---- All else is the base's
 
-    def body_states(self, t: Any, p: Terms, m: Any) -> Mapping[str, Terms]:
-        return self.base.body_states(t, p[:-SETTINGS], m)
-
-    def to_inertial(self, t: Array, states: Array) -> tuple[Array, Array]:
-        return self.base.to_inertial(t, states)
-
-    def from_inertial(self, seconds: Array, states: Array) -> tuple[Array, Array]:
-        return self.base.from_inertial(seconds, states)
-
-    def breaks(self, start: float, end: float) -> Array:
-        return self.base.breaks(start, end)
-
-    @property
-    def length_km(self) -> float:
-        return self.base.length_km
-
-    @property
-    def time_s(self) -> float:
-        return self.base.time_s
-
-    @property
-    def start_time(self) -> float:
-        return self.base.start_time
-
-    @property
-    def span(self) -> tuple[float, float]:
-        return self.base.span
-
-    @cached_property
-    def masses(self) -> dict[str, Body]:
-        return self.base.masses
-
-
-def steered(model: Model, about: str) -> Steered:
-    """The one `Steered` of a model and a body, so that its equations are traced only once."""
+def steered_model(model: Model, about: str) -> SteeredModel:
+    """The one `SteeredModel` of a model and a body, so that its equations are traced only once."""
     return _steered(Same(model), about)
 
 
 @lru_cache(maxsize=16)
-def _steered(key: Same, about: str) -> Steered:
-    return Steered(base=key.model, about=about, system=key.model.system)
+def _steered(key: Same, about: str) -> SteeredModel:
+    return SteeredModel(base=key.model, about=about, system=key.model.system)
 
 
 def frame_rate(model: Model) -> float:

@@ -16,9 +16,9 @@ TABLES = {"finite_burns": "Each impulse that an engine replaces, its arcs, and i
 def longest_flight(
     model: Model, engine: Engine, nodes: Sequence[Node], impulses_m_s: float
 ) -> float:
-    """The guess's own flight time, and as much more as the engine must run longer than it does.
+    """The default time limit: the guess's flight time, plus any extra time that the engine needs.
 
-    More time nearly always saves fuel, so without a limit the design would not stay itself.
+    More time nearly always saves fuel, so without a limit the optimiser would leave the design.
     """
     arcs = [
         (a.thrust, (b.t - a.t) * model.time_s) for a, b in pairwise(nodes) if a.thrust is not None
@@ -29,7 +29,7 @@ def longest_flight(
 
 
 def tables_of(impulsive: Trajectory, finite: Trajectory) -> dict[str, Table]:
-    """That of `TABLES`, if there are impulses. An arc belongs to the impulse nearest it.
+    """The table `finite_burns`, if there are impulses. An arc belongs to the impulse nearest it.
 
     Impulses that are closer together than their arc is long share a row.
     """

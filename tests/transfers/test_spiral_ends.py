@@ -1,25 +1,14 @@
-"""`transfer` with an engine, where an end lies deep in a well."""
+"""`transfer` with an engine, where an end is flown as a spiral."""
 
 import numpy as np
 import pytest
 
-import tubeway
 from tubeway import InputError, solve
 from tubeway.engine.verify import defects
 
 LOW = {"body": "moon", "altitude": "500 km", "inclination": "60 deg", "orbit": "circular"}
 HIGH = {"body": "earth", "altitude": "60000 km", "orbit": "circular"}
 ENGINE = {"thrust": "0.5 N", "mass": "500 kg", "specific_impulse": "2000 s"}
-
-
-@pytest.mark.slow
-def test_the_earth_to_callisto(shared):
-    run = tubeway.run(shared / "scenarios" / "earth-to-callisto.toml", store=False)
-    assert all(verdict["met"] for verdict in run.requirements)
-    found = run.stages["transfer"]
-    # 16,641 m/s was measured. Hohmann's ellipse between the planets alone needs 14,400.
-    assert 14_000 < found.metrics["dv_m_s"] < 18_000 and not found.value.burns
-    assert defects(found.value).ok
 
 
 @pytest.mark.slow

@@ -19,27 +19,40 @@ from tubeway import (
     shoot,
 )
 from tubeway_plugins.transfers.low_thrust.averaging import Rocket
+from tubeway_plugins.transfers.low_thrust.geometry import apses_km, bodies_between, hill_km
 from tubeway_plugins.transfers.low_thrust.guidance import available_n
 from tubeway_plugins.transfers.low_thrust.steering import Point, frame_rate
-from tubeway_plugins.transfers.low_thrust.wells import apses_km, hill_km, wells_between
 
-STRIDE = 0.5  # radians between the nodes of a guess
-MOST_REVOLUTIONS = 5000  # of one spiral, which takes a minute and exports as 30 MB
-HIGHEST = 0.4  # of the Hill radius: beyond it no orbit stays a circle
+
+@dataclass(frozen=True)
+class SpiralLimits:
+    """What a spiral may be asked, and how it goes to the corrector."""
+
+    max_revolutions: int = 5000
+    """Of one spiral, which then takes a minute and exports as 30 MB."""
+    max_circular_radius: float = 0.4
+    """In Hill radii. Beyond it no orbit stays a circle."""
+    low_orbit_floor: tuple[float, float] = 0.9, 0.5
+    """A spiral oscillates about a low orbit. So a least altitude above the first share of a
+    terminus's is lowered to the second."""
+    stride: float = 0.5
+    """Radians between the nodes of a guess: a little finer than the corrector's own mesh."""
+
+
+LIMITS = SpiralLimits()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Trip:
-    """What is asked. Times are in the model's units."""
+class SpiralProblem:
+    """The ends, the engine and the limits of a transfer. Times are in the model's units."""
 
     model: Model
     start: Terminus
     end: Terminus
     engine: Engine
-    opens: float
-    """The earliest start."""
+    earliest_start: float
     window: float = 0.0
-    """How much later it may be."""
+    """How much later the start may be."""
     longest: float = inf
     quickest: bool = False
     """Whether the time is minimised, and not the fuel."""
@@ -49,12 +62,13 @@ class Trip:
 
     @cached_property
     def floors_km(self) -> dict[str, float]:
-        """The least altitudes. A spiral weaves about a low orbit, so it may dip to half of that."""
+        """The least altitudes, lowered where a terminus is at or near them."""
         floors = dict(self.min_altitude_km)
         for place in self.start, self.end:
             altitude = place.radius_km(self.model) - self.model.body(place.body).radius_km
-            if floors[place.body] > 0.9 * altitude:
-                floors[place.body] = altitude / 2
+            highest, lowered = LIMITS.low_orbit_floor
+            if floors[place.body] > highest * altitude:
+                floors[place.body] = lowered * altitude
         return floors
 
     def floor_km(self, body: str) -> float:
@@ -66,7 +80,7 @@ class Trip:
         model = self.model
         self.engine.check(model)
         frame_rate(model)
-        if wells_between(model, self.start.body, self.end.body)[1] is None:
+        if bodies_between(model, self.start.body, self.end.body)[1] is None:
             raise InputError(
                 f"The model has no body that both {self.start.body} and {self.end.body} circle. "
                 "Add it to the model's bodies.",
@@ -82,7 +96,7 @@ class Trip:
         newtons = float(available_n(self.model, self.engine, point.t, point.state))
         return Rocket(newtons / point.mass_kg / 1e3, self.engine.exhaust_m_s / 1e3)
 
-    def corrected(
+    def correct(
         self,
         guess: Sequence[Leg],
         first: Point | None,
@@ -92,12 +106,14 @@ class Trip:
         rounds: int,
         conditions: tuple[Condition, ...] = (),
     ) -> Solution:
-        """The optimum near a guess, from a point or else from the trip's start, to an orbit."""
-        nodes = nodes_along(guess, stride=STRIDE)
+        """The optimum near a guess, from a point or else from the start, to the orbit `last`."""
+        nodes = nodes_along(guess, stride=LIMITS.stride)
         if first:
             nodes[0] = replace(nodes[0], t=first.t, state=first.state, fixed=True)
         else:
-            nodes[0] = replace(nodes[0], earliest=self.opens, latest=self.opens + self.window)
+            nodes[0] = replace(
+                nodes[0], earliest=self.earliest_start, latest=self.earliest_start + self.window
+            )
         nodes[-1] = replace(nodes[-1], conditions=conditions)
         engine = self.engine.replace(
             mass=f"{first.mass_kg if first else self.engine.mass.value!r} kg",
@@ -114,17 +130,19 @@ class Trip:
             minimize="time" if self.quickest else "dv",
             max_duration=longest,
             min_altitude_km=self.floors_km,
-            stride=STRIDE,
+            stride=LIMITS.stride,
             rounds=rounds,
         )
 
 
 def check_orbit(model: Model, place: Terminus, key: str) -> None:
     """Refuse a circular orbit that is too high for its body to hold."""
-    if place.orbit == "circular" and place.radius_km(model) > HIGHEST * hill_km(model, place.body):
+    if place.orbit == "circular" and place.radius_km(model) > LIMITS.max_circular_radius * hill_km(
+        model, place.body
+    ):
         raise InputError(
             f"The orbit of {place.body} is too high to be circular. Keep its radius "
-            f"within {HIGHEST} of the Hill radius.",
+            f"within {LIMITS.max_circular_radius} of the Hill radius.",
             key,
         )
 
@@ -132,7 +150,7 @@ def check_orbit(model: Model, place: Terminus, key: str) -> None:
 def revolutions_from(
     model: Model, place: Terminus, km_s2: float, other: Terminus | None = None
 ) -> float:
-    """Those of a slow spiral from an orbit to escape, or to another about the same body."""
+    """The revolutions of a slow spiral from an orbit to escape, or to another of the same body."""
 
     def to_escape(orbit: Terminus) -> float:
         axis_km = sum(apses_km(model, orbit)) / 2
@@ -145,9 +163,9 @@ def check_revolutions(
     model: Model, place: Terminus, km_s2: float, other: Terminus | None = None, key: str = "engine"
 ) -> None:
     """Refuse a spiral that would be too long to fly."""
-    if (turns := revolutions_from(model, place, km_s2, other)) > MOST_REVOLUTIONS:
+    if (turns := revolutions_from(model, place, km_s2, other)) > LIMITS.max_revolutions:
         raise InputError(
             f"The spiral would take {turns:,.0f} revolutions, and the limit is "
-            f"{MOST_REVOLUTIONS:,}. Raise the thrust or the orbit.",
+            f"{LIMITS.max_revolutions:,}. Raise the thrust or the orbit.",
             key,
         )

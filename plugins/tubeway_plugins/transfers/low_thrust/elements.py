@@ -7,10 +7,8 @@ from scipy.integrate import cumulative_trapezoid
 
 from tubeway import DAY_S, Array, Figure, Leg, Trajectory, norm, unit
 from tubeway_plugins.phase_space.conics import eccentricity, semi_major_axis
-from tubeway_plugins.transfers.low_thrust import wells
+from tubeway_plugins.transfers.low_thrust import geometry
 from tubeway_plugins.transfers.low_thrust.qlaw import cross
-
-BOUND = 1.0  # Hill radii, within which a body's osculating orbit says more than its parent's
 
 
 def revolutions(leg: Leg, body: str) -> Array:
@@ -29,23 +27,23 @@ def total_revolutions(legs: Sequence[Leg]) -> float:
 
 
 def element_figures(trajectory: Trajectory) -> Iterator[Figure]:
-    """The apses and the inclination over time, about the body in whose well the spacecraft is."""
+    """The apses and the inclination over time, about the body whose Hill sphere holds the path."""
     model, legs = trajectory.model, trajectory.legs
     t, states = (np.concatenate([getattr(leg, key) for leg in legs]) for key in ("t", "states"))
     days = (model.seconds(t) - legs[0].seconds[0]) / DAY_S
     ends = [place.body for place in (trajectory.start, trajectory.end) if place]
-    bodies = dict.fromkeys(name for body in ends for name in wells.lineage(model, body))
+    bodies = dict.fromkeys(name for body in ends for name in geometry.parent_chain(model, body))
     apses = Figure("Periapsis and apoapsis", "days", "distance (km)", log_y=True)
     planes = Figure("Inclination", "days", "inclination (deg)")
     free = np.ones(len(t), bool)
     for body in sorted(bodies, key=lambda name: model.body(name).gm):
-        gm, seen = model.body(body).gm, model.relative(body, t, states)
-        here = free & (norm(seen[:, :3]) < BOUND * wells.hill_km(model, body))
+        gm, relative = model.body(body).gm, model.relative(body, t, states)
+        here = free & (norm(relative[:, :3]) < geometry.hill_km(model, body))
         free &= ~here
-        axis_km, e = semi_major_axis(gm, seen), eccentricity(gm, seen)
-        if not (here := here & (e < 1) & (axis_km < wells.hill_km(model, body))).any():
+        axis_km, e = semi_major_axis(gm, relative), eccentricity(gm, relative)
+        if not (here := here & (e < 1) & (axis_km < geometry.hill_km(model, body))).any():
             continue
-        normal, name = unit(cross(seen[:, :3], seen[:, 3:])), f"about {body.title()}"
+        normal, name = unit(cross(relative[:, :3], relative[:, 3:])), f"about {body.title()}"
         tilt = np.degrees(np.arccos(np.clip(np.vecdot(normal, model.pole(body, t)), -1, 1)))
         for figure, values in (
             (apses, axis_km * (1 - e)),
