@@ -140,14 +140,16 @@ def steered_guesses(
 
 def given_guess(route: Route, path: Trajectory, rng: np.random.Generator) -> Guess:
     """A path from near a start to near an end, put on the nearest of each."""
-    nodes, ends, crossing = nodes_along(path, stride=0.5), list[End](), _crossing(route, rng)
+    nodes, ends, hints = nodes_along(path, stride=0.5), list[End](), _sampling_hints(route, rng)
     for k, side, sense in (0, route.starts, 1), (-1, route.ends, -1):
         node, t, nearest = nodes[k], np.full(GUESSES.end_samples, nodes[k].t), []
         for end in side:
             samples = end.sample(
-                t, rng.random((GUESSES.end_samples, 5)), crossing._replace(sense=sense)
+                t, rng.random((GUESSES.end_samples, 5)), hints._replace(sense=sense)
             )
-            misses = norm(end._miss(t, np.tile(node.state, (GUESSES.end_samples, 1)), samples.own))
+            misses = norm(
+                end._miss(t, np.tile(node.state, (GUESSES.end_samples, 1)), samples.states)
+            )
             nearest.append((misses.min(), end, samples.phase[misses.argmin()]))
         _, end, phase = min(nearest, key=lambda found: found[0])
         nodes[k], ends = _on_end(end, node, node.state, phase), [*ends, end]
@@ -173,7 +175,7 @@ def _schedules(route: Route, quickest: bool, rng: np.random.Generator) -> tuple[
     return starts[ends > starts], (ends - starts)[ends > starts]
 
 
-def _crossing(route: Route, rng: np.random.Generator) -> SamplingHints:
+def _sampling_hints(route: Route, rng: np.random.Generator) -> SamplingHints:
     """What the ends need to know to be sampled, with no burn."""
     model, t = route.model, np.full(16, route.departure[0])
     rough = SamplingHints(1, model.length_km, 0.0, False, False)
@@ -190,7 +192,7 @@ def _crossing(route: Route, rng: np.random.Generator) -> SamplingHints:
 
 
 def _sample_ends(
-    side: Sequence[End], t: Array, crossing: Crossing, rng: np.random.Generator
+    side: Sequence[End], t: Array, hints: SamplingHints, rng: np.random.Generator
 ) -> tuple[list[End], Array, Array, Array]:
     """For each arc its end, the end's own state, the arc's first state, and the phase."""
     which, own, flown, phases = (
@@ -200,7 +202,7 @@ def _sample_ends(
     )
     for index, end in enumerate(side):
         rows = which == index
-        samples = end.sample(t[rows], rng.random((rows.sum(), 5)), crossing)
+        samples = end.sample(t[rows], rng.random((rows.sum(), 5)), hints)
         own[rows], flown[rows], phases[rows] = (
             samples.states,
             samples.transfer_states,
@@ -222,34 +224,32 @@ def _propagate_bundle(
     rng: np.random.Generator,
 ) -> ArcBundle:
     """Arcs from one side, each through its whole flight time or until it hits a body."""
-    model, count, crossing = route.model, len(starts), _crossing(route, rng)._replace(sense=sense)
+    model, count, hints = (
+        route.model,
+        len(starts),
+        _sampling_hints(route, rng)._replace(sense=sense),
+    )
     origin = starts + durations * (sense < 0)
     ends, own, states, phases = _sample_ends(
-        route.starts if sense > 0 else route.ends, origin, crossing, rng
+        route.starts if sense > 0 else route.ends, origin, hints, rng
     )
-    steering = RandomSteering(route, engine, ends[0].home, origin, states, durations, crossing, rng)
+    steering = RandomSteering(route, engine, ends[0].center, origin, states, durations, hints, rng)
     floors_km = np.array([[route._floors_km.get(name, 0.0)] for name in model.masses])
 
-    t, match_steps, match = (
-        origin.copy(),
-        np.full((GUESSES.match_times, count), -1),
-        np.ones(count, int),
-    )
+    t, matches = origin.copy(), GUESSES.match_times
+    match_steps, match = np.full((matches, count), -1), np.ones(count, int)
     m_s, angle, time_scale = np.zeros((3, count))
     live, history = np.arange(count), []
     for step in range(GUESSES.max_steps):
-        _, distances_km, time_scale_s = surroundings(model, t[live], states[live])
+        _, distances_km, time_scale_s = local_scales(model, t[live], states[live])
         time_scale[live], thrust = time_scale_s / model.time_s, np.zeros((count, 3))
         live = live[(distances_km > GUESSES.floor_share * floors_km).all(axis=0)]
-        left = origin[live] + sense * durations[live] * match[live] / GUESSES.match_times - t[live]
+        left = origin[live] + sense * durations[live] * match[live] / matches - t[live]
         reached = np.abs(left) < 1e-6 * durations[live]
-        match_steps[match[live[reached]] % GUESSES.match_times, live[reached]] = step
+        match_steps[match[live[reached]] % matches, live[reached]] = step
         match[live[reached]] += 1
-        left = np.abs(left) + reached * durations[live] / GUESSES.match_times
-        live, left = (
-            live[match[live] <= GUESSES.match_times],
-            left[match[live] <= GUESSES.match_times],
-        )
+        left = np.abs(left) + reached * durations[live] / matches
+        live, left = live[match[live] <= matches], left[match[live] <= matches]
         h = left / np.ceil(left / (GUESSES.step * time_scale[live]))
         if len(live):
             thrust[live] = steering.thrust(live, t[live], states[live], m_s[live], h)
@@ -271,23 +271,23 @@ class RandomSteering:
         self,
         route: Route,
         engine: Engine,
-        home: str,
+        center: str,
         origin: Array,
         states: Array,
         durations: Array,
-        crossing: SamplingHints,
+        hints: SamplingHints,
         rng: np.random.Generator,
     ) -> None:
-        self.model, self.engine, self.home, self.origin = route.model, engine, home, origin
+        self.model, self.engine, self.center, self.origin = route.model, engine, center, origin
         model, (size, turn, tilt, gate, delay) = route.model, rng.random((5, len(origin)))
-        radius_km = norm(model.relative(home, origin, states)[:, :3])
-        useful_m_s = 1e3 * (np.sqrt(model.body(home).gm / radius_km) + crossing.speed_km_s)
+        radius_km = norm(model.relative(center, origin, states)[:, :3])
+        useful_m_s = 1e3 * (np.sqrt(model.body(center).gm / radius_km) + hints.speed_km_s)
         able_m_s = engine.thrust_n / engine.mass.value * durations * model.time_s
         self.most_m_s = (
             np.minimum(useful_m_s, able_m_s) * _thresholded(size, GUESSES.ballistic_share) ** 1.5
         )
         azimuth = tau * turn - GUESSES.tangential_bias * np.sin(2 * tau * turn)
-        elevation = pi / 2 * (2 * tilt - 1) ** 3 * (not crossing.planar)
+        elevation = pi / 2 * (2 * tilt - 1) ** 3 * (not hints.planar)
         level = np.cos(elevation) * [np.cos(azimuth), np.sin(azimuth)]
         self.directions = np.c_[level.T, np.sin(elevation)]
         self.min_cos_anomaly = -1 + 1.3 * _thresholded(gate, 1 - GUESSES.periapsis_share) ** 2
@@ -295,10 +295,10 @@ class RandomSteering:
 
     def thrust(self, arcs: Array, t: Array, states: Array, m_s: Array, h: Array) -> Array:
         """The acceleration of some arcs over their next steps, in m/s² on the model's axes."""
-        model, engine, seen = self.model, self.engine, self.model.relative(self.home, t, states)
+        model, engine, seen = self.model, self.engine, self.model.relative(self.center, t, states)
         r, v = seen[:, :3], seen[:, 3:]
         momentum = np.cross(r, v)
-        apse = unit(np.cross(v, momentum) / model.body(self.home).gm - unit(r))
+        apse = unit(np.cross(v, momentum) / model.body(self.center).gm - unit(r))
         on = np.nan_to_num(np.vecdot(apse, unit(r))) >= self.min_cos_anomaly[arcs] - 1e-9
         on &= np.abs(t - self.origin[arcs]) >= self.delays[arcs]
         full = engine.thrust_n / (engine.mass.value - engine.fuel_kg(m_s))
@@ -306,7 +306,7 @@ class RandomSteering:
         size = on * np.clip((self.most_m_s[arcs] - m_s) / (h * model.time_s), 0.0, full)
         axes = np.stack([unit(v), unit(np.cross(v, momentum)), unit(momentum)], axis=-1)
         nudged = model.absolute(
-            self.home, t, seen + np.c_[0 * r, np.vecdot(axes, self.directions[arcs, None])]
+            self.center, t, seen + np.c_[0 * r, np.vecdot(axes, self.directions[arcs, None])]
         )
         return size[:, None] * unit((nudged - states)[:, 3:])
 

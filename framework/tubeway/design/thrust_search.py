@@ -27,7 +27,7 @@ from tubeway.design.terminus_end import AtTerminus
 from tubeway.design.thrust_guesses import GUESSES, Guess, given_guess, steered_guesses
 from tubeway.engine.context import Context
 from tubeway.errors import SolverError, TubewayError
-from tubeway.numerics.shooting.coasts import tidied
+from tubeway.numerics.shooting.coasts import clean_nodes
 from tubeway.numerics.shooting.nodes import Node, nodes_along
 from tubeway.numerics.shooting.solve import Solution, solution_of
 from tubeway.numerics.shooting.thrust.corrector import (
@@ -142,7 +142,7 @@ def search_with_thrust(
         )
     designs.sort(key=lambda design: design.trajectory.days if quickest else design.cost_m_s)
     kept = distinct(route, [nodes_along(design.trajectory, stride=0.3) for design in designs])
-    return Findings([designs[k] for k in kept], estimates * [route.model.time_days, 1.0])
+    return SearchResult([designs[k] for k in kept], estimates * [route.model.time_days, 1.0])
 
 
 def _guesses(
@@ -170,7 +170,7 @@ def _impulsive_guesses(route: Route, context: Context, effort: float) -> list[Gu
     designs = _searched(replace(route, burns=4), context, effort, 2)[0].designs
     for design in designs[: SETTINGS.families * factor]:
         # A design of the front has a time limit of its own.
-        nodes = _with_flight_time(tidied(design.nodes), *route.duration)
+        nodes = _with_flight_time(clean_nodes(design.nodes), *route.duration)
         found.append(Guess(nodes, *design._met, design.cost_m_s))
     return found
 

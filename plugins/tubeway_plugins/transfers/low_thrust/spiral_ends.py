@@ -19,12 +19,12 @@ from tubeway import (
     Design,
     End,
     Engine,
-    Findings,
     InputError,
     JacobiOrbit,
     Leg,
     Length,
     Route,
+    SearchResult,
     Terminus,
     Trajectory,
     search_with_thrust,
@@ -141,7 +141,7 @@ class SpiralEnds:
             for place, spirals in zip(self.places, self.spirals, strict=True)
         ]
 
-    def search(self, context: Context, *, quickest: bool, effort: float) -> Findings:
+    def search(self, context: Context, *, quickest: bool, effort: float) -> SearchResult:
         """The one transfer that is found."""
         first, *last = self._problems(quickest, effort, context.rng())
         if last:
@@ -157,12 +157,12 @@ class SpiralEnds:
                 start=ends[0],
                 end=ends[1],
                 stays=[],
-                beyond=(None, None),
+                counterpart_legs=(None, None),
                 nodes=[],
                 switching=switching,
                 _met=ends,
             )
-        return Findings([design], np.array([[design.trajectory.days, design.cost_m_s]]))
+        return SearchResult([design], np.array([[design.trajectory.days, design.cost_m_s]]))
 
     def _search_between_spirals(
         self,
@@ -228,13 +228,13 @@ class SpiralEnds:
         """The orbit about the start's body from which the search goes on to an end."""
         model, body, t = self.model, problem.start.body, problem.earliest_start
         gm, radius_km = model.body(body).gm, geometry.handover_km(model, body, self.km_s2)
-        if isinstance(end, AtState) and end.home == body:
+        if isinstance(end, AtState) and end.center == body:
             when = float(np.clip(t, *end.dates))
             conic = Conic.of(gm, model.relative(body, when, end.state))
             axis_km, e = gm / float(conic.speed) ** 2, float(conic.eccentricity)
             if axis_km < radius_km:
                 return TargetOrbit(gm, axis_km * (1 - e), axis_km * (1 + e), conic.normal, 0.0)
-        up, _, down = geometry.bodies_between(model, body, end.home)
+        up, _, down = geometry.bodies_between(model, body, end.center)
         if down and not up:
             radius_km = min(radius_km, SETTINGS.below_moon * model.body(down[0]).distance_km)
             return TargetOrbit(gm, radius_km, radius_km, geometry.plane_of(model, down[0], t), 0.0)
@@ -257,17 +257,19 @@ def _route_after(route: Route, point: Point, spent: float, reserve: float) -> Ro
 
 def _terminus_of(end: End, other: End) -> Terminus | None:
     """The terminus of an end that thrust must leave or reach, at the cheapest of any ranges."""
-    if not isinstance(end, AtTerminus) or isinstance(end.place.orbit, JacobiOrbit):
+    if not isinstance(end, AtTerminus) or isinstance(end.terminus.orbit, JacobiOrbit):
         return None
-    place = end.most or end.place
-    if place.orbit and not end.paid:
+    place = end.upper or end.terminus
+    if place.orbit and not end.count_burn:
         return None
-    if end.most and end.place.inclination and place.inclination:
+    if end.upper and end.terminus.inclination and place.inclination:
         wanted = (
-            isinstance(other, AtTerminus) and other.home == end.home and other.place.inclination
+            isinstance(other, AtTerminus)
+            and other.center == end.center
+            and other.terminus.inclination
         )
         tilt = np.clip(
-            wanted.value if wanted else 0.0, end.place.inclination.value, place.inclination.value
+            wanted.value if wanted else 0.0, end.terminus.inclination.value, place.inclination.value
         )
         place = place.replace(inclination=Angle(float(tilt)))
     return place if place.orbit or place.c3 else None

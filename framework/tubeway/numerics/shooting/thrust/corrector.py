@@ -22,7 +22,7 @@ import numpy as np
 from tubeway.errors import SolverError
 from tubeway.numerics.shooting.corrector import LEEWAY
 from tubeway.numerics.shooting.newton import newton
-from tubeway.numerics.shooting.spans import _excess, spans_of
+from tubeway.numerics.shooting.spans import spans_of, violations
 from tubeway.numerics.shooting.thrust.convex import take_convex_steps
 from tubeway.numerics.shooting.thrust.legs import sample_legs
 from tubeway.numerics.shooting.thrust.mesh import refine_mesh, remesh
@@ -224,21 +224,16 @@ def _repairs(plan: Plan, legs: list[Leg], errors: Array) -> Iterator[tuple[str, 
         yield "its segments are too long for these forces", refine_mesh(plan, errors)
     for body, floor_km in problem.floors_km.items():
         if (lacking := 1 - path.closest_km(body) / floor_km) > 2 * LEEWAY:
-            floor_margins = {
-                **plan.floor_margins,
-                body: plan.floor_margins.get(body, 0.0) + SETTINGS.repair_margin * lacking,
-            }
+            margin = plan.floor_margins.get(body, 0.0) + SETTINGS.repair_margin * lacking
             words = f"it passes {lacking * floor_km:.3g} km too near to {body}"
-            yield words, replace(plan, floor_margins=floor_margins)
+            yield words, replace(plan, floor_margins={**plan.floor_margins, body: margin})
     for span, first, last in spans_of(plan.nodes):
         for condition in span.along:
             excess = [violations(condition, leg) for leg in legs]
             t, beyond = (np.concatenate(column) for column in zip(*excess, strict=True))
             if (worst := beyond[(t >= plan.t[first]) & (t <= plan.t[last])].max(initial=0)) > 1e-8:
-                wider, nodes = (
-                    replace(span, margin=span.margin + SETTINGS.repair_margin * worst),
-                    list(plan.nodes),
-                )
+                wider = replace(span, margin=span.margin + SETTINGS.repair_margin * worst)
+                nodes = list(plan.nodes)
                 for k in first, last:
                     spans = tuple(wider if s.name == span.name else s for s in nodes[k].spans)
                     nodes[k] = replace(nodes[k], spans=spans)

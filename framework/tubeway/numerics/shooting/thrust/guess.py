@@ -124,14 +124,14 @@ def _cut_long_coasts(model: Model, nodes: list[Node]) -> list[Node]:
     for k, node in enumerate(nodes[:-1]):
         found.append(node)
         if node.thrust is None and (t[k + 1] - t[k]) * rates[k : k + 2].mean() > SETTINGS.max_coast:
-            found += cut(fly(model, node.state, t[k], t[k + 1])[0], 1.0)[1:-1]
+            found += nodes_on_leg(fly(model, node.state, t[k], t[k + 1])[0], 1.0)[1:-1]
     return [*found, nodes[-1]]
 
 
 def _drop_crowding_nodes(model: Model, nodes: list[Node]) -> list[Node]:
     """The nodes without those that would crowd a burn: plain ones, and burns just before it."""
     t = np.array([node.t for node in nodes])
-    time_scale = surroundings(model, t, np.array([node.state for node in nodes]))[2] / model.time_s
+    time_scale = local_scales(model, t, np.array([node.state for node in nodes]))[2] / model.time_s
     burns = np.flatnonzero([node.burn for node in nodes])
 
     def crowds(k: int) -> bool:
@@ -163,7 +163,7 @@ def _spread_impulses(problem: ThrustProblem, nodes: list[Node]) -> list[Node]:
         spent = np.diff(engine.fuel_kg([dv_m_s, dv_m_s := dv_m_s + float(norm(jump))]))[0]
         needed = spent * engine.exhaust_m_s / problem.impulse_rate
         needed /= engine.power_share(model, t, state[None])[0]
-        time_scale = surroundings(model, t, state[None])[2][0] / model.time_s
+        time_scale = local_scales(model, t, state[None])[2][0] / model.time_s
         later = nodes[min(k + 1, len(nodes) - 1)].t
         room = np.minimum(
             np.multiply(SETTINGS.burn_room, [node.t - before.t, later - node.t]),

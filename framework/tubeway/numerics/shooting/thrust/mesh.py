@@ -235,7 +235,7 @@ def _place_nodes(
 
     Switches that are less than `instant` apart share a node.
     """
-    marks, times = marked(plan.nodes), []
+    marks, times = breakpoints(plan.nodes), []
     for first, last in pairwise(plan.t[marks].tolist()):
         fixed = [first]
         for switch in switches[(switches > first) & (switches < last - instant)].tolist():

@@ -112,7 +112,7 @@ class Plan:
     def scales(self) -> Array:
         """Each node's distance from the nearest body, and its local speed and time scale."""
         model = self.problem.model
-        _, distances_km, time_scale_s = surroundings(model, self.t, self.states)
+        _, distances_km, time_scale_s = local_scales(model, self.t, self.states)
         length, time_scale = distances_km.min(axis=0) / model.length_km, time_scale_s / model.time_s
         return np.column_stack([length, length / time_scale, time_scale])
 

@@ -88,7 +88,7 @@ class ThrustSegments:
     def jacobian(self, x: Array) -> Array:
         self.values(x)
         problem, raw = self.problem, self._collocation.derivatives()
-        charts, axes, time_unit = problem.charts, problem.axes, problem.time_unit
+        scaling, axes, time_unit = problem.scaling, problem.axes, problem.time_unit
         self.slopes = np.concatenate(
             [(self.inverse @ raw[:, :6])[:, axes], -raw[:, 6:] / problem.fuel_unit_kg], axis=1
         )
