@@ -6,7 +6,6 @@ import pytest
 from tubeway import Event, Model, fly, propagate, using
 from tubeway_plugins.integrators import code_cache
 from tubeway_plugins.integrators.series import stepper
-from tubeway_plugins.integrators.tracing import Same
 from tubeway_plugins.models.cr3bp import Cr3bp
 
 pytest.importorskip("heyoka")
@@ -31,7 +30,7 @@ class Ornate(Cr3bp):
 
 def test_every_recurrence_and_its_variation_agree_with_dop853():
     model = Ornate(system="earth-moon")
-    assert stepper.form_of(Same(model))
+    assert stepper.form_of(model)
     ours = propagate(model, START, 0, 1, stm=True)
     with using("dop853"):
         theirs = propagate(model, START, 0, 1, stm=True)

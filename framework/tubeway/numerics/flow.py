@@ -43,8 +43,9 @@ def propagate(
     """
     options = {"stm": stm, "tolerance": tolerance, "max_steps": max_steps}
     flight, arcs = _run(model, states, t0, t1, events, impacts, **options)
-    ends = arcs.t.ravel(), arcs.states.reshape(-1, 6)
-    _caution(model, [(flight.t0, flight.states), ends])
+    if not settings.in_stage.get():
+        ends = arcs.t.ravel(), arcs.states.reshape(-1, 6)
+        _log_cautions(model, [(flight.t0, flight.states), ends])
     return arcs
 
 
@@ -73,7 +74,8 @@ def fly(
             f"in a collision with a body's centre or after the limit of {MAX_STEPS:,} steps."
         )
     paths = list(flight._paths()) if arcs.t.size else []
-    _caution(model, paths)
+    if not settings.in_stage.get():
+        _log_cautions(model, paths)
     return [Leg(model, *path) for path in paths]
 
 
@@ -96,10 +98,10 @@ def states_at(leg: Leg | Orbit, t: ArrayLike) -> Array:
     return propagate(leg.model, leg.states[nearest], leg.t[nearest], t).states
 
 
-def _caution(model: Model, paths: list[tuple[Array, Array]]) -> None:
-    """Log the first of a model's warnings about some paths."""
-    for path in () if settings.in_stage.get() else paths:
-        for words in model.validity_warnings(*path):
+def _log_cautions(model: Model, paths: list[tuple[Array, Array]]) -> None:
+    """Log the first of a model's warnings about some paths, each given as times and states."""
+    for path in paths:
+        for words in model.cautions(*path):
             logging.getLogger("tubeway").warning("%s", words)
             return
 
@@ -113,6 +115,7 @@ def _run(
     impacts: bool,
     **options: Any,
 ) -> tuple[Flight, Arcs]:
+    """Check and broadcast the arguments, and fly the arcs. `options` are those of `Flight`."""
     if not isinstance(model, Model):
         words = "A system's is `Model.three_body(system)`, and an orbit's is its `model`."
         raise InputError(f"Give a Model, not a {type(model).__name__}. {words}", "model")
@@ -123,13 +126,20 @@ def _run(
         raise InputError(f"A state has six numbers, but the states have the shape {states.shape}.")
     if options["tolerance"] is not None and not 0 < options["tolerance"] < 1:
         raise InputError("A tolerance must lie between 0 and 1. Try 1e-12.", "tolerance")
-    shape = np.broadcast_shapes(states.shape[:-1], np.shape(t0), np.shape(t1))
+    shape = np.broadcast(states[..., 0], t0, t1).shape
     starts, times = np.empty((*shape, 6)), np.empty((2, *shape))
     starts[...], times[0], times[1] = states, t0, t1
-    if not np.isfinite(times).all():
-        raise SolverError("A propagation was asked for with a time that is not finite.")
+    events, surfaces = _with_impacts(model, events, impacts)
+    flight = Flight(model, starts.reshape(-1, 6), times.reshape(2, -1), events, **options)
+    _fly_on_threads(flight)
+    return flight, flight._arcs(shape, surfaces)
 
-    events, surfaces = [events] if isinstance(events, Event) else list(events), {}
+
+def _with_impacts(
+    model: Model, given: Event | Sequence[Event], impacts: bool
+) -> tuple[list[Event], dict[str, int]]:
+    """The given events, checked, then any bodies' surfaces, and the index of each body's."""
+    events, surfaces = [given] if isinstance(given, Event) else list(given), {}
     for index, event in enumerate(events):
         if not isinstance(event, Event):
             words = 'Make one, as with `Event.plane("y", direction=1)` or `Event(function)`.'
@@ -141,14 +151,10 @@ def _run(
             surfaces[body.name] = len(events)
             radius = body.radius_km / model.length_km
             events.append(Event.sphere(body.name, radius, stop=1, record=False))
-
-    first, last = times.reshape(2, -1)
-    flight = Flight(model, starts.reshape(-1, 6), first, last, events, **options)
-    _share(flight)
-    return flight, flight._arcs(shape, surfaces)
+    return events, surfaces
 
 
-def _share(flight: Flight) -> None:
+def _fly_on_threads(flight: Flight) -> None:
     """Fly every arc. Threads draw from one queue, which an interrupt or an error empties."""
     integrator, count = settings.load_integrator(settings.chosen_integrator()), len(flight.states)
     queue = iter(range(count))

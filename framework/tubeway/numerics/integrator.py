@@ -1,16 +1,17 @@
 """The contract between `propagate` and an integrator plugin, and the arcs that result."""
 
+import math
 import threading
 from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tubeway.errors import TubewayError
+from tubeway.errors import SolverError, TubewayError
 from tubeway.numerics.events import Event
 from tubeway.space.arrays import Array
 from tubeway.space.model import Model
@@ -110,8 +111,7 @@ class Flight:
         self,
         model: Model,
         states: Array,
-        t0: Array,
-        t1: Array,
+        times: Array,
         events: Sequence[Event],
         *,
         stm: bool,
@@ -120,7 +120,8 @@ class Flight:
         density: int = 0,
         samples: int | None = None,
     ) -> None:
-        self.model, self.states, self.t0, self.t1, self.events = model, states, t0, t1, events
+        self.model, self.states, self.events = model, states, events
+        self.t0, self.t1 = times[0], times[1]
         self.stm, self.tolerance, self.max_steps, self.density = stm, tolerance, max_steps, density
         count = len(states)
         self._t, self._final = np.empty(count), np.empty((count, 42 if stm else 6))
@@ -128,11 +129,14 @@ class Flight:
         self._ended = np.full(count, UNFLOWN, np.int16)
         self._counts = np.zeros((count, len(events)), np.int32)
         self._hits: list[list[tuple[int, float, bytes]]] = [[] for _ in events]
-        self._samples: list[tuple[Array, Array, Array]] = []
+        self._samples: list[tuple[Any, Array, Array]] = []
         self._sampled, self._most_samples = 0, samples
 
-        times = np.concatenate([t0, t1]) if count else np.array([model.start_time])
-        first, last = float(times.min()), float(times.max())
+        first = last = model.start_time
+        if count:  # either finds any NaN
+            first, last = times.item(times.argmin()), times.item(times.argmax())
+        if not math.isfinite(last - first):
+            raise SolverError("A propagation was asked for with a time that is not finite.")
         self._edges: list[float] = [first, *model.breaks(first, last).tolist(), last]
         self.steady = len(self._edges) == 2
         self._parameters: dict[int, Array] = {}
@@ -152,7 +156,7 @@ class Flight:
         if index not in self._parameters:
             with self._lock:
                 own = self.model.parameters((edges[index] + edges[index + 1]) / 2)
-                self._parameters[index] = np.concatenate([own, self._values])
+                self._parameters[index] = np.concatenate([own, self._values], dtype=float)
         return until, self._parameters[index]
 
     def split(self, values: Array) -> tuple[list[float], list[list[float]]]:
@@ -171,7 +175,9 @@ class Flight:
             self._hits[index].append((arc, t, state.tobytes()))
         return count == event.stop
 
-    def end(self, arc: int | Array, t: float | Array, state: Array, reason: int | Array) -> None:
+    def end(
+        self, arc: int | Array | slice, t: float | Array, state: Array, reason: int | Array
+    ) -> None:
         """Log the end of an arc, or of several: at the event `reason`, `ARRIVED` or `FAILED`."""
         try:
             self._t[arc], self._final[arc], self._ended[arc] = t, state, reason
@@ -181,7 +187,7 @@ class Flight:
 
     def sample(self, arc: int | Array, t: Array, states: Array) -> None:
         """Log samples of an arc, or each of an arc of its own, in any order."""
-        self._samples.append((np.broadcast_to(arc, t.shape), t, states))
+        self._samples.append((arc if np.ndim(arc) else np.full(len(t), arc), t, states))
         self._sampled += len(t)
         while self._most_samples and self._sampled > self._most_samples and self.density > 1:
             arcs, t, states = map(np.concatenate, zip(*self._samples, strict=True))
@@ -190,17 +196,25 @@ class Flight:
             self.density //= 2
 
     def _paths(self) -> Iterator[tuple[Array, Array]]:
-        """Each arc's times and states from end to end, in forward time."""
-        count = len(self.states)
-        moved, every = self._t != self.t0, np.arange(count)
-        ends = (every, self.t0, self.states), (every[moved], self._t[moved], self._final[moved, :6])
-        arc, t, states = map(np.concatenate, zip(*ends, *self._samples, strict=True))
+        """Each arc's times and states from end to end, in forward time, with no time twice."""
+        count, every = len(self.states), np.arange(len(self.states))
+        logged = (every, self.t0, self.states), *self._samples, (every, self._t, self._final[:, :6])
+        arc, t, states = map(np.concatenate, zip(*logged, strict=True))
         keep = np.minimum(np.abs(t - self.t0[arc]), np.abs(t - self._t[arc])) > self.instant
-        keep[: count + moved.sum()] = True
-        order = np.flatnonzero(keep)[np.lexsort((t[keep], arc[keep]))]
-        order = order[np.append(True, (np.diff(t[order]) != 0) | (np.diff(arc[order]) != 0))]
-        edges, t, states = np.searchsorted(arc[order], range(count + 1)), t[order], states[order]
-        return ((t[a:b], states[a:b]) for a, b in pairwise(edges.tolist()))
+        keep[:count], keep[-count:] = True, self._t != self.t0
+        order = keep.nonzero()[0]
+        # Samples mostly come in the order flown, and then it is enough to sort them by arc.
+        order = order[arc[order].argsort(kind="stable")]
+        backward = self._t < self.t0
+        arc, elapsed = arc[order], np.where(backward[arc], -t, t)[order]
+        if ((elapsed[1:] <= elapsed[:-1]) & (arc[1:] == arc[:-1])).any():
+            by_time = np.lexsort((elapsed, arc))
+            distinct = np.append(True, (np.diff(elapsed[by_time]) != 0) | (np.diff(arc) != 0))
+            order, arc = order[by_time][distinct], arc[distinct]
+        edges = pairwise([*arc.searchsorted(every).tolist(), len(arc)])
+        for (a, b), reverse in zip(edges, backward.tolist(), strict=True):
+            rows = order[a:b][::-1] if reverse else order[a:b]
+            yield t.take(rows), states.take(rows, axis=0)
 
     def _arcs(self, shape: tuple[int, ...], surfaces: dict[str, int]) -> Arcs:
         """The log, once every arc has ended."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -83,16 +84,32 @@ class Orbit(Value):
     @property
     def amplitudes(self) -> Array:
         """Half the extent in x, and the largest |y| and |z|, nondimensional."""
-        low, high = extremes(self.path.t, self.path.states[:, :3], self.path.states[:, 3:])
-        return np.array([(high[0] - low[0]) / 2, *np.maximum(abs(high), abs(low))[1:]])
+        low, high = self._extremes
+        return np.array([(high[0] - low[0]) / 2, max(high[1], -low[1]), max(high[2], -low[2])])
+
+    @cached_property
+    def _extremes(self) -> tuple[list[float], list[float]]:
+        """The least and the greatest x, y, z and squared distance from x = 1 − μ."""
+        r, v = self.path.states[:, :3], self.path.states[:, 3:]
+        arm = r - [1 - self.system.mu, 0.0, 0.0]
+        values = np.concatenate([r, np.vecdot(arm, arm)[:, None]], axis=1)
+        rates = np.concatenate([v, 2 * np.vecdot(arm, v)[:, None]], axis=1)
+        low, high = extremes(self.path.t, values, rates)
+        return low.tolist(), high.tolist()
+
+    def _distances_km(self) -> tuple[float, ...]:
+        """The least and the greatest distance from the secondary."""
+        if not self.model.is_cr3bp:
+            return self.path.distances_km(self.system.secondary.name)
+        return tuple(max(end[3], 0.0) ** 0.5 * self.system.length_km for end in self._extremes)
 
     def measure(self, system: System | None) -> dict[str, Any]:
-        own = self.system
+        own, jacobi = self.system, self.jacobi
         figures = [
             *(self.period, self.period * self.model.time_days),
-            *(self.jacobi, own.energy_of(self.jacobi), self.stability, self.closure),
+            *(jacobi, own.energy_of(jacobi), self.stability, self.closure),
             *(self.amplitudes * own.length_km),
-            *self.path.distances_km(own.secondary.name),
+            *self._distances_km(),
         ]
         found = dict(zip(Orbit.metrics, map(float, figures), strict=True))
         if not self.model.has_jacobi:

@@ -34,6 +34,13 @@ _SPELLINGS = {
     "kg": "",
 }
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in [unit, *words.split()]}
+_COMMON = {  # conversions that most scenarios need, which spare them the import of Astropy
+    ("d", "s"): DAY_S,
+    ("h", "s"): 3600.0,
+    ("m", "km"): 1e-3,
+    ("m/s", "km/s"): 1e-3,
+    ("deg", "rad"): math.pi / 180,
+}
 
 
 class Scales(Protocol):
@@ -50,6 +57,8 @@ class Scales(Protocol):
 def _factor(given: str, wanted: str) -> float:
     if given == wanted:
         return 1.0
+    if (given, wanted) in _COMMON:
+        return _COMMON[given, wanted]
     from astropy import units
 
     return float(units.Unit(given, format="generic").to(wanted))

@@ -21,7 +21,7 @@ from typing import Any
 from tubeway import Flight, Integrator
 from tubeway_plugins.integrators.lanes import Lanes
 from tubeway_plugins.integrators.series.stepper import Form, form_of
-from tubeway_plugins.integrators.tracing import Same, shapes_of, trace
+from tubeway_plugins.integrators.tracing import shapes_of, trace
 
 FIELD_ARCS = 16  # in a gravity field, so many arcs take a millisecond or more: a thread repays that
 
@@ -50,7 +50,7 @@ class Taylor(Integrator):
         return super().arcs_per_thread(flight)
 
     def _small_form(self, flight: Flight) -> Form | None:
-        return form_of(Same(flight.model)) if self.uses_series else None
+        return form_of(flight.model) if self.uses_series else None
 
     def fly(self, flight: Flight, arcs: Iterator[int]) -> None:
         # Jorba and Zou's order is one more than this. Tolerances that share it share heyoka's code.

@@ -40,7 +40,15 @@ class Cr3bp(Forced):
     def _placed(self) -> Self:
         self._sky  # noqa: B018 (it refuses an epoch at which the kernels cannot place the bodies)
         self.added  # noqa: B018 (it refuses a force that cannot act here)
+        if self.form_key:  # what is known need not be found by trial, which takes a millisecond
+            known = dict.fromkeys(("is_cr3bp", "autonomous", "has_rotating_frame"), True)
+            vars(self).update(known, has_dates=False)
         return self
+
+    @property
+    def form_key(self) -> str | None:
+        """A name that all plain CR3BPs of two bodies share, so that `taylor` traces only one."""
+        return self.system.name if type(self) is Cr3bp and not self.forces else None
 
     # ---- The equations. With `forces`, the frame's rate and their parameters follow its own.
 

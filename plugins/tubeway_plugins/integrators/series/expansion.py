@@ -156,7 +156,7 @@ class Expansion(Routine):
         self, convolutions: list[Convolution], n: Value, last: Value, step: Value
     ) -> dict[Convolution, Value]:
         """The sums from k = 1 to `last`, several in each loop. `step` is 1/n."""
-        found = {}
+        found: dict[Convolution, Value] = {}
         for start in range(0, len(convolutions), SUMS_PER_LOOP):
             group = convolutions[start : start + SUMS_PER_LOOP]
             sums = {c: Variable(self, 0.0, self.width) for c in group}

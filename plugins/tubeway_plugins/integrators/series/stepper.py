@@ -101,21 +101,31 @@ def _is_smooth(graph: SeriesGraph) -> bool:
     return not any(node.name in ("switch", "field") for node in graph.nodes.values())
 
 
-_forms: dict[tuple, Form] = {}
+_by_signature: dict[tuple, Form] = {}
+_by_key: dict[str, Form | None] = {}
+
+
+def form_of(model: Model) -> Form | None:
+    """A model's form, or None if it is large, has a switch or a field, or cannot be traced."""
+    if not (key := getattr(model, "form_key", None)):
+        return _traced_form(Same(model))
+    if key not in _by_key:
+        _by_key[key] = _traced_form(Same(model))
+    return _by_key[key]
 
 
 @lru_cache(maxsize=256)
-def form_of(key: Same) -> Form | None:
-    """A model's form, or None if it is large, has a switch or a field, or cannot be traced."""
-    if len(key.model.parameters(key.model.start_time)) > SETTINGS.largest_model / 3:
+def _traced_form(key: Same) -> Form | None:
+    model = key.model
+    if len(model.parameters(model.start_time)) > SETTINGS.largest_model / 3:
         return None  # each parameter comes with an operation or two, so it need not be traced
     try:
-        traced = Traced.of(key.model)
+        traced = Traced.of(model)
     except TypeError:  # heyoka's tracing will give the remedy
         return None
     if len(traced.graph.nodes) > SETTINGS.largest_model or not _is_smooth(traced.graph):
         return None
-    return _forms.setdefault(traced.signature(), Form(key.model))
+    return _by_signature.setdefault(traced.signature(), Form(model))
 
 
 class Stepper:
@@ -144,7 +154,7 @@ class Stepper:
         rows = min(max(count // 16, SETTINGS.least_rows), SETTINGS.most_rows)
         while arcs := list(islice(queue, rows)):
             whole = len(arcs) == count  # a slice is quicker than a list of indices
-            self._fly_rows(flight, np.array(arcs), slice(None) if whole else np.array(arcs))
+            self._fly_rows(flight, index := np.array(arcs), slice(None) if whole else index)
         self.idle.append(self)
 
     def _fly_rows(self, flight: Flight, arcs: Array, chosen: Array | slice) -> None:
@@ -159,7 +169,7 @@ class Stepper:
                 self._enter_windows(flight, flight.t1[chosen], table)
             if flight.steady and not unfinished or FLYING not in table[:, Field.STATUS]:
                 break
-        flight.end(arcs, table[:, Field.TIME], table[:, self.state], table[:, Field.STATUS])
+        flight.end(chosen, table[:, Field.TIME], table[:, self.state], table[:, Field.STATUS])
 
     def _fill_table(self, flight: Flight, chosen: Array | slice) -> Array:
         """The rows of some arcs at their starts."""

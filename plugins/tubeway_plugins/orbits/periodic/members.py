@@ -6,15 +6,15 @@ from typing import Literal
 import numpy as np
 from pydantic import field_validator
 
-from tubeway import Context, InputError, Model, System
+from tubeway import Context, InputError, Model, Orbit, Result, states_at
 from tubeway_plugins.orbits.periodic.member import Member, whole_numbers
 from tubeway_plugins.phase_space.energy import jacobi_at
 from tubeway_plugins.phase_space.modes import POINTS, Collinear, Point
 from tubeway_plugins.phase_space.periodic import families
 from tubeway_plugins.phase_space.periodic.continuation import Branch
 from tubeway_plugins.phase_space.periodic.corrector import correct
-from tubeway_plugins.phase_space.periodic.cycle import LANES, Cycle, three_body
-from tubeway_plugins.phase_space.periodic.richardson import richardson
+from tubeway_plugins.phase_space.periodic.cycle import LANES, Cycle
+from tubeway_plugins.phase_space.periodic.small_halo import small_halo
 from tubeway_plugins.phase_space.periodic.targets import Target
 
 MOST_REVOLUTIONS = 16
@@ -56,28 +56,27 @@ class Halo(Member):
     def branches(self, model: Model) -> Iterable[Branch]:
         return [families.halo(model, self.point)]
 
+    def run(self, context: Context) -> Result:
+        if self.az and (
+            orbit := self._small(context.model, self.target(context.system), self.branch)
+        ):
+            return Result(orbit)
+        return super().run(context)
+
     def find(self, model: Model, target: Target) -> Cycle:
-        direct = target.key == "az" and self.point != "L3" and model.is_cr3bp and not self.near
-        cycle = small_halo(model.system, self.point, target.value) if direct else None
-        return cycle or super().find(model, target)
+        if not (orbit := self._small(model, target, "north")):
+            return super().find(model, target)
+        phases = np.arange(LANES) / LANES
+        unknowns = np.append(states_at(orbit, phases * orbit.period), orbit.period)
+        held = np.eye(len(unknowns))[2]  # z at phase zero
+        return correct(Cycle(model, phases, unknowns, held), held) or super().find(model, target)
 
-
-def small_halo(system: System | None, point: str, az: float) -> Cycle | None:
-    """A northern halo orbit straight from Richardson's expansion, where that is near enough."""
-    assert system
-    if az > 0.5 * abs(system.point(point)[0] - 1 + system.mu) or system.mu > 0.05:
-        return None
-    harmonic, half = az, 0.0 if point == "L1" else np.pi
-    for _ in range(3):
-        series = richardson(system, point, harmonic)
-        harmonic *= az / series.states(np.array([half / series.frequency]))[0, 2]
-    period, top = 2 * np.pi / series.frequency, half / series.frequency
-    phases = np.arange(LANES) / LANES
-    unknowns = np.append(series.states(top + phases * period), period)
-    held = np.eye(len(unknowns))[2]
-    unknowns[2] = az
-    cycle = correct(Cycle(three_body(system), phases, unknowns, held), held)
-    return cycle if cycle and abs(cycle.amplitudes[2] / az - 1) < 1e-9 else None
+    def _small(self, model: Model, target: Target, branch: str) -> Orbit | None:
+        """The orbit straight from Richardson's approximation, where that applies."""
+        if target.key != "az" or self.point == "L3" or not model.is_cr3bp or self.near:
+            return None
+        az = target.value if branch == "north" else -target.value
+        return small_halo(model, self.point, az, family=self.family, branch=branch)
 
 
 class Vertical(Member):

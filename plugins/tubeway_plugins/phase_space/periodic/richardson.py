@@ -26,10 +26,19 @@ class Harmonics(NamedTuple):
         terms = self.terms.T * [1, -1j, 1]
         return np.hstack([(waves @ terms).real, (1j * rates * waves @ terms).real])
 
+    def crossings(self) -> Array:
+        """The two states on the xz plane, at τ = 0 and at τ = π."""
+        (x0, x1, x2, x3), (_, y1, y2, y3), (z0, z1, z2, z3) = self.terms.tolist()
+        even = [x0 + x2, 0.0, z0 + z2, 0.0, self.frequency * 2 * y2, 0.0]
+        odd = [x1 + x3, 0.0, z1 + z3, 0.0, self.frequency * (y1 + 3 * y3), 0.0]
+        return np.array(
+            [[a + sign * b for a, b in zip(even, odd, strict=True)] for sign in (1, -1)]
+        )
+
 
 def richardson(system: System, point: str, az: float) -> Harmonics:
     """The halo orbit whose first harmonic in z is `az`, in the system's frame and units."""
-    mu, x, side = system.mu, system.point(point)[0], 1 if point == "L1" else -1
+    mu, x, side = system.mu, system.point(point).item(0), 1 if point == "L1" else -1
     gamma = abs(x - 1 + mu)
     c2, c3, c4 = (
         (side**n * mu + (-1) ** n * (1 - mu) * (gamma / (1 - side * gamma)) ** (n + 1)) / gamma**3

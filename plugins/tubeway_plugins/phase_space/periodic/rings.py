@@ -10,8 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
+import scipy
 
 from tubeway import Array, Model, norm, propagate, unit
 from tubeway_plugins.phase_space.periodic.corrector import gaps
@@ -67,7 +66,7 @@ def ring_at(
     ahead = np.roll(ring.nodes, -1, axis=0)
     across = unit(jacobi_gradient(ring.model, ahead, ahead).ravel() / weights)
     row = np.append(np.zeros(size), 1.0) if along is None else along
-    borders = sparse.csr_array(np.array([np.r_[pin, 0.0, 0.0], np.r_[row, 0.0]]))
+    borders = scipy.sparse.csr_array(np.array([np.r_[pin, 0.0, 0.0], np.r_[row, 0.0]]))
     for _ in range(3 * ROUNDS if rough else ROUNDS):
         gap, rate = gaps(ring) * weights, np.zeros(size)
         if along is not None:
@@ -78,10 +77,12 @@ def ring_at(
             rate = (ends.states - ring.ends).ravel() * weights / (NUDGE * WHOLE)
         if not norm(gap) + NUDGE * norm(rate) < 10:
             return None
-        top = sparse.hstack([_closing(ring, weights), np.column_stack([rate, across])])
+        top = scipy.sparse.hstack([_closing(ring, weights), np.column_stack([rate, across])])
         sides = np.column_stack([np.r_[-gap, 0.0, 0.0], np.r_[np.zeros(size + 1), 1.0]])
         try:
-            solved = splu(sparse.vstack([top, borders], "csc")).solve(sides)
+            solved = scipy.sparse.linalg.splu(scipy.sparse.vstack([top, borders], "csc")).solve(
+                sides
+            )
         except RuntimeError:  # it is singular
             return None
         step, tangent = solved[:-1].T
@@ -94,9 +95,11 @@ def ring_at(
     return None
 
 
-def _closing(ring: Cycle, weights: Array) -> sparse.sparray:
+def _closing(ring: Cycle, weights: Array) -> "scipy.sparse.sparray":
     """The derivatives of the gaps by the nodes."""
     count, scales = len(ring.phases), weights[:6]
-    own = sparse.bsr_array((ring.stms * scales[:, None] / scales, range(count), range(count + 1)))
+    own = scipy.sparse.bsr_array(
+        (ring.stms * scales[:, None] / scales, range(count), range(count + 1))
+    )
     rows = np.arange(6 * count)
-    return own - sparse.coo_array((np.ones(6 * count), (rows, (rows + 6) % (6 * count))))
+    return own - scipy.sparse.coo_array((np.ones(6 * count), (rows, (rows + 6) % (6 * count))))

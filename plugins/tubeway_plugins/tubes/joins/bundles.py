@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
+import scipy
 
 from tubeway import (
     Arcs,
@@ -151,7 +151,7 @@ def from_terminus(tube: Tube, place: Terminus, key: str) -> Bundle:
         return periapses(model, center, radius, jacobi, arcs[:, 0], node, arcs[:, -1], climb)
 
     if place.inclination and np.sin(place.inclination.value) > 1e-9:
-        angles = 2 * np.pi * qmc.Sobol(2, scramble=False).random_base2(12)
+        angles = 2 * np.pi * scipy.stats.qmc.Sobol(2, scramble=False).random_base2(12)
         grid = np.column_stack([angles, np.full(len(angles), place.inclination.value)])
     else:
         senses = [place.inclination.value] if place.inclination else [0.0, np.pi]
