@@ -1,5 +1,6 @@
 """The `tubeway` program: its shared options, its messages and its exit status."""
 
+import gc
 import json
 import logging
 import os
@@ -124,6 +125,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the program, and exit."""
     # The matrices are small, and tubeway spreads its own work over the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing makes many objects and no garbage, and by default they are searched over and over.
+    gc.set_threshold(20_000)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

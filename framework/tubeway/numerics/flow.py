@@ -101,7 +101,7 @@ def states_at(leg: Leg | Orbit, t: ArrayLike) -> Array:
 def _log_cautions(model: Model, paths: list[tuple[Array, Array]]) -> None:
     """Log the first of a model's warnings about some paths, each given as times and states."""
     for path in paths:
-        for words in model.cautions(*path):
+        for words in model.validity_warnings(*path):
             logging.getLogger("tubeway").warning("%s", words)
             return
 

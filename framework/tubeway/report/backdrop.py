@@ -1,5 +1,7 @@
 """What a scene shows behind its paths: bodies, and the region that an energy forbids."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from tubeway.report.figure import Figure, joined
@@ -55,6 +57,11 @@ def forbidden_outline(system: System, jacobi: float, model: Model | None = None)
     They are contours on a polar grid about the primary that is finest near the secondary.
     What a `model` adds to the CR3BP is slow to find, so it is interpolated from a coarser one.
     """
+    # The figures of one orbit's stages ask for the same curves, to within rounding.
+    return _outline(system, jacobi, model) if model else _plain_outline(system, round(jacobi, 11))
+
+
+def _outline(system: System, jacobi: float, model: Model | None = None) -> Array:
     from contourpy import contour_generator
 
     fine = system.hill_radius / 3
@@ -64,8 +71,8 @@ def forbidden_outline(system: System, jacobi: float, model: Model | None = None)
 
     radius = 1 + graded(-0.999, np.sqrt(max(jacobi, 4.0)), 360)
     angle = np.union1d(graded(-np.pi, np.pi, 400), np.linspace(-np.pi, np.pi, 361)[1:-1])
-    r, theta = np.meshgrid(radius, angle)
-    at_rest = np.zeros((*r.shape, 6))
+    r, theta = np.broadcast_to(radius, (len(angle), len(radius))), angle[:, None]
+    at_rest = np.moveaxis(np.zeros((6, *r.shape)), 0, -1)  # each coordinate is contiguous
     at_rest[..., 0], at_rest[..., 1] = r * np.cos(theta) - system.mu, r * np.sin(theta)
     heights = system.jacobi(at_rest)
     if model:
@@ -81,6 +88,9 @@ def forbidden_outline(system: System, jacobi: float, model: Model | None = None)
     for points, starts in zip(*grid.filled(min(jacobi, 0.0) - 1, jacobi), strict=True):
         rings += np.split(points, starts[1:-1])
     return joined(rings)[:, :2]
+
+
+_plain_outline = lru_cache(maxsize=16)(_outline)
 
 
 def without_seam(outline: Array) -> Array:

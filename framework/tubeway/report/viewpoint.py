@@ -78,6 +78,8 @@ class Viewpoint:
                     f"A path among {', '.join(model.masses)} cannot be drawn about {self.center}."
                 )
             model, (t, states) = host, host.from_model(model, t, states)
+        if model.is_cr3bp and model.system == self.system:
+            return states
         if self.system:
             return RotatingFrame(model, self.system).from_model(t, states)
         return model.relative(self.center, t, states)

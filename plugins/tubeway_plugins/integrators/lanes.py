@@ -56,7 +56,9 @@ class Lanes:
 
         hy.set_logger_level_critical()
         use_this_processors_cache()
-        state, self.width = variables(), max(hy.recommended_simd_size(), 4)
+        compact = stm or sum(map(len, equations.accelerations)) > LARGEST_UNROLLED
+        # The loops of compact mode cost less for each arc in a batch of two vectors.
+        state, self.width = variables(), max(hy.recommended_simd_size(), 8 if stm else 4)
         system = list(zip(state, [*state[3:], *equations.accelerations], strict=True))
         events = []
         for index, zero in enumerate(event_zeros(equations, shapes)):
@@ -75,7 +77,7 @@ class Lanes:
             np.zeros((6, self.width)),
             t_events=events,
             tol=math.exp(1 - 2 * order),
-            compact_mode=stm or sum(map(len, equations.accelerations)) > LARGEST_UNROLLED,
+            compact_mode=compact,
         )
         self.time, self.pars, self.state = self.stepper.time, self.stepper.pars, self.stepper.state
         self.columns = list(self.state.T)

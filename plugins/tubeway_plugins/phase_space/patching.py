@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tubeway import Array, Leg, Model
+from tubeway import Array, Leg, Math, Model
 
 
 def frame_rate(model: Model) -> float:
@@ -30,9 +30,17 @@ def _secondary_seen(model: Model, t: Array | float) -> Array:
 
 def polar(model: Model, hub: str, states: Array) -> Array:
     """What turning about a body's axis keeps: r, 0 and z in km, then the velocity on those axes."""
-    x, y, z, vx, vy, vz = np.moveaxis(model.relative(hub, 0.0, states), -1, 0)
-    r = np.hypot(x, y)
-    return np.stack([r, 0 * r, z, (x * vx + y * vy) / r, (x * vy - y * vx) / r, vz], axis=-1)
+    if model.is_cr3bp:  # the result does not depend on the frame's angle, so it need not be turned
+        x = states[..., 0] - model.body_states(0.0, model.parameters(0.0), Math())[hub][0]
+        y, z, vx, vy, vz = (states[..., k] for k in range(1, 6))
+        vx, vy, length, speed = vx - y, vy + x, model.length_km, model.length_km / model.time_s
+    else:
+        x, y, z, vx, vy, vz = np.moveaxis(model.relative(hub, 0.0, states), -1, 0)
+        length = speed = 1.0
+    found, r = np.zeros(states.shape), np.sqrt(x * x + y * y)
+    found[..., 0], found[..., 2], found[..., 5] = r, z, vz
+    found[..., 3], found[..., 4] = (x * vx + y * vy) / r, (x * vy - y * vx) / r
+    return found * [length, length, length, speed, speed, speed]
 
 
 def in_sequence(legs: Sequence[Leg]) -> list[Leg]:

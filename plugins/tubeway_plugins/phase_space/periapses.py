@@ -25,17 +25,14 @@ def periapses(
         rate, jacobi_of = 1.0, where.jacobi
     else:
         rate, jacobi_of = frame_rate(where), where.jacobi_constant
-    tilt = np.where(np.abs(np.sin(inclination)) < 1e-9, 0.0, np.sin(inclination))
-    line = np.stack([np.cos(node), np.sin(node), 0 * node], axis=-1)
-    up = np.stack(
-        [-np.sin(node) * np.cos(inclination), np.cos(node) * np.cos(inclination), tilt], -1
-    )
-    cos, sin = np.cos(argument)[..., None], np.sin(argument)[..., None]
-    out, ahead = cos * line + sin * up, cos * up - sin * line
-    heading, frame = (
-        np.cos(climb) * ahead + np.sin(climb) * out,
-        np.cross([0, 0, rate * radius], out),
-    )
+    tilt, flat = np.sin(inclination), np.cos(inclination)
+    tilt = tilt * (np.abs(tilt) >= 1e-9)
+    # The parts in the xy plane are complex numbers, which the line of nodes turns.
+    line, cos, sin = np.exp(1j * node), np.cos(argument), np.sin(argument)
+    out = _vectors(line * (cos + 1j * flat * sin), tilt * sin)
+    cos, sin = np.cos(argument + (np.pi / 2 - climb)), np.sin(argument + (np.pi / 2 - climb))
+    heading = _vectors(line * (cos + 1j * flat * sin), tilt * sin)
+    frame = out @ np.array([[0.0, rate * radius, 0.0], [-rate * radius, 0.0, 0.0], [0.0] * 3])
     states = np.concatenate([center[:3] + radius * out, 0 * out], axis=-1)
     # The rotating velocity is speed × heading − frame, and the Jacobi constant gives its size.
     along = np.vecdot(heading, frame)
@@ -43,3 +40,9 @@ def periapses(
         speed = along + np.sqrt(along**2 - np.vecdot(frame, frame) + jacobi_of(states) - jacobi)
     states[..., 3:] = speed[..., None] * heading - frame
     return states
+
+
+def _vectors(planar: Array, z: Array) -> Array:
+    vectors = np.empty((*np.shape(planar), 3))
+    vectors[..., 0], vectors[..., 1], vectors[..., 2] = planar.real, planar.imag, z
+    return vectors

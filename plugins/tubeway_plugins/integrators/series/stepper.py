@@ -24,9 +24,9 @@ from tubeway_plugins.integrators.tracing import Same
 class StepperSettings:
     """The tuning of the passage between Python and the driver."""
 
-    largest_model: int = 300
-    """The most operations in a model's equations. The code, and the time to compile it, grow with
-    them, whereas heyoka's compact mode does not. The bicircular model has under 100."""
+    largest_model: int = 4000
+    """The most operations in a model's equations. The time to compile grows with them, unlike that
+    of heyoka's compact mode. An ephemeris has about 225 for each body beside its centre."""
     least_order: int = 4
     """The rule for the step needs two terms beyond the slope, and an event's series is shorter."""
     least_rows: int = 128
@@ -106,7 +106,7 @@ _by_key: dict[str, Form | None] = {}
 
 
 def form_of(model: Model) -> Form | None:
-    """A model's form, or None if it is large, has a switch or a field, or cannot be traced."""
+    """A model's form, or None if it is huge, has a switch or a field, or cannot be traced."""
     if not (key := getattr(model, "form_key", None)):
         return _traced_form(Same(model))
     if key not in _by_key:
@@ -117,8 +117,6 @@ def form_of(model: Model) -> Form | None:
 @lru_cache(maxsize=256)
 def _traced_form(key: Same) -> Form | None:
     model = key.model
-    if len(model.parameters(model.start_time)) > SETTINGS.largest_model / 3:
-        return None  # each parameter comes with an operation or two, so it need not be traced
     try:
         traced = Traced.of(model)
     except TypeError:  # heyoka's tracing will give the remedy

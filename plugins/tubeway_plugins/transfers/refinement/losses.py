@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy
 
 from tubeway import DAY_S, Leg, Model, Terminus, Trajectory, norm
 from tubeway_plugins.transfers.refinement.holding import Holding, OrbitPiece
@@ -48,7 +48,7 @@ def _lost_orbit(found: Trajectory, piece: OrbitPiece, guess: Sequence[Leg]) -> s
     km = np.interp(even, t, stay.distances_km(model, t, states))
     # The stretch that is nearest to the orbit, among all that are as long as the piece.
     count = int(np.clip(stay.duration / (even[1] - even[0]), 1, len(even)))
-    stray_km = maximum_filter1d(km, count, mode="constant", cval=np.inf).min()
+    stray_km = scipy.ndimage.maximum_filter1d(km, count, mode="constant", cval=np.inf).min()
     if not stray_km > STRAY * half_width_km:
         return None
     days = f" of {stay.duration * model.time_s / DAY_S:.4g} days" * orbit.system.dimensional

@@ -82,9 +82,12 @@ class Meeting:
         """Three coordinates that must agree, then the velocity."""
         if self.hub is None:
             return states
+        return polar(side.model, self.hub, states) / self._units
+
+    @cached_property
+    def _units(self) -> Array:
         model = self.origin.model
-        units = np.repeat([model.length_km, model.length_km / model.time_s], 3)
-        return polar(side.model, self.hub, states) / units
+        return np.repeat([model.length_km, model.length_km / model.time_s], 3)
 
     def room(self, side: Bundle, states: Array) -> Array:
         """Positive where a patch may be: not so near a moon that leaving it out would matter."""
@@ -188,16 +191,18 @@ class Meeting:
         sides, split = (self.origin, self.target), len(a.arc)
 
         def points(x: Array) -> Iterator[tuple[Bundle, Array, Array]]:
-            for side, own, near in zip(sides, np.split(x, [split], axis=-1), (a, b), strict=True):
-                yield side, np.c_[own[:, :-1], np.full(len(x), near.arc[-1])], own[:, -1]
+            for side, own, near in (sides[0], x[:, :split], a), (sides[1], x[:, split:], b):
+                arcs = own.copy()
+                arcs[:, -1] = near.arc[-1]
+                yield side, arcs, own[:, -1]
 
         def misses(x: Array) -> Array:
             """The mismatch in position and velocity, and the excess over the limits."""
             ends = [(side, side.states(arcs, times)) for side, arcs, times in points(x)]
-            days = sum(times * side.model.time_days for side, _, times in points(x))
-            margins = np.c_[self.room(*ends[0]), self.room(*ends[1]), 1 - days / max_days]
+            days = x[:, split - 1] * sides[0].model.time_days + x[:, -1] * sides[1].model.time_days
+            margins = np.array([self.room(*ends[0]), self.room(*ends[1]), 1 - days / max_days]).T
             miss = self.coordinates(*ends[0]) - self.coordinates(*ends[1])
-            return np.c_[miss, np.minimum(margins - SLACK, 0)]
+            return np.concatenate([miss, np.minimum(margins - SLACK, 0)], axis=1)
 
         def joined(x: Array) -> Join | None:
             if (found := closed(misses, x, bounds, times if self.hub else None)) is None:
