@@ -48,23 +48,23 @@ def _manager() -> tuple[pluggy.PluginManager, bool]:
 
     One is, if it asks for a model or a stage as it is imported.
     """
-    plugins, whole = pluggy.PluginManager("tubeway"), True
+    plugins, complete = pluggy.PluginManager("tubeway"), True
     plugins.add_hookspecs(hookspecs)
     for point in sorted(entry_points(group="tubeway"), key=lambda p: p.name != BUILT_IN):
         try:
             plugins.register(point.load(), name=point.name)
         except Exception as error:
             if "partially initialized" in str(error) and _importing(""):
-                whole = False
+                complete = False
             else:
                 log.warning("The plugin %s is broken and was skipped: %r", _title(point), error)
-        whole &= not _importing(point.module)
+        complete &= not _importing(point.module)
     hooks = [name for name in vars(hookspecs) if name.startswith("tubeway_")]
-    for name in vars(plugins.hook).keys() - hooks if whole else ():
+    for name in vars(plugins.hook).keys() - hooks if complete else ():
         for hook in getattr(plugins.hook, name).get_hookimpls():
             hint = did_you_mean(name, hooks)
             log.warning("The plugin '%s' has an unknown hook %s. %s", hook.plugin_name, name, hint)
-    return plugins, whole
+    return plugins, complete
 
 
 def _importing(prefix: str) -> bool:

@@ -60,8 +60,10 @@ def check_model(
     listed = [part for key in dict(model).values() if type(key) is tuple for part in key]
     named = (registry.claims_to("force", f.use) for f in listed if isinstance(f, Force))
     if registry.claims_to("model", model.use) and all(named):
-        ends = [_flown(m, state, duration).states for m in (model, unpack(pack(model)))]
-        _agree(ends[1], ends[0], 1e-12, "The model flies otherwise once it has been stored.")
+        ends = [_propagate(m, state, duration).states for m in (model, unpack(pack(model)))]
+        _assert_states_close(
+            ends[1], ends[0], 1e-12, "The model flies otherwise once it has been stored."
+        )
 
 
 def check_force(force: Force, model: Model, state: ArrayLike, duration: float = 1.0) -> None:
@@ -79,14 +81,16 @@ def check_force(force: Force, model: Model, state: ArrayLike, duration: float = 
     states, acting = propagate(forced, state, model.start_time, t).states, force.for_model(forced)
     bodies = {name: forced.state_of(name, t) for name in forced.masses}
 
-    def pushed(rows: Any) -> Array:
+    def acceleration(rows: Any) -> Array:
         places = {name: list(place[rows].T) for name, place in bodies.items()}
         p = acting.parameters(forced, t[0])
         terms = acting.accelerations(t[rows], list(states[rows].T), places, p, NUMERIC)
         return np.stack(np.broadcast_arrays(*terms, t[rows])[:3], axis=-1)
 
     message = "The force gives otherwise for arrays than for numbers. Keep each term apart."
-    _close(pushed(slice(None)), np.array([pushed(row) for row in range(3)]), 1e-9, message)
+    _assert_close(
+        acceleration(slice(None)), np.array([acceleration(row) for row in range(3)]), 1e-9, message
+    )
     check_model(forced, state, duration, velocity_forces=True)
 
 
@@ -108,13 +112,13 @@ def check_breaks(model: Model, duration: float = 1.0) -> None:
 def check_derivatives(model: Model, state: ArrayLike, duration: float = 1.0) -> None:
     """The state transition matrix agrees with central differences of the flow."""
     start = np.asarray(state, float)
-    arc = _flown(model, start, duration, stm=True)
+    arc = _propagate(model, start, duration, stm=True)
     scale = _scale(np.stack([start, arc.states]))
     steps = 1e-7 * np.diag(scale)
-    ahead, behind = _flown(model, start + np.stack([steps, -steps]), duration).states
+    ahead, behind = _propagate(model, start + np.stack([steps, -steps]), duration).states
     differences, exact = (ahead - behind).T / 2e-7, arc.stm * scale
     message = "The state transition matrix is not the derivative of the flow."
-    _close(exact / scale[:, None], differences / scale[:, None], 1e-4, message)
+    _assert_close(exact / scale[:, None], differences / scale[:, None], 1e-4, message)
 
 
 def check_integrators(model: Model, state: ArrayLike, duration: float = 1.0) -> None:
@@ -123,14 +127,14 @@ def check_integrators(model: Model, state: ArrayLike, duration: float = 1.0) -> 
     It compares states, transition matrices and events, forward and backward, and a leg's samples.
     """
     name, tolerance = other_integrator(integrator_name())
-    first = _flown(model, state, duration).states
+    first = _propagate(model, state, duration).states
     with using(name):
-        second = _flown(model, state, duration, tolerance=tolerance).states
+        second = _propagate(model, state, duration, tolerance=tolerance).states
     message = f"'{name}' and '{integrator_name()}' disagree. Do the equations branch, or use self?"
-    _agree(second, first, 1e-8, message)
+    _assert_states_close(second, first, 1e-8, message)
 
     t0, t1, scale = model.start_time, model.start_time + duration, _scale(first)
-    middle = _flown(model, state, duration / np.pi).states  # and not at the end of a round step
+    middle = _propagate(model, state, duration / np.pi).states  # and not at the end of a round step
     axis = int(np.abs(middle[3:]).argmax())  # the arc is sure to cut this plane
     plane = partial(Event.plane, AXES[axis], middle[axis])
     starts, times = np.stack([np.asarray(state, float), first]), np.array([t0, t1])
@@ -139,7 +143,7 @@ def check_integrators(model: Model, state: ArrayLike, duration: float = 1.0) -> 
         flown = partial(propagate, model, starts, times, times[::-1], tolerance=tolerance)
         watched = flown(events=[plane(direction=1), plane(direction=-1)])
         stopped = flown(events=[plane(stop=1)])
-        stm = _flown(model, state, duration, stm=True, tolerance=tolerance).stm
+        stm = _propagate(model, state, duration, stm=True, tolerance=tolerance).stm
         return {
             "the number of crossings of events": watched.counts,
             "the states at events": np.vstack([hits.states for hits in watched.hits]) / scale,
@@ -153,9 +157,13 @@ def check_integrators(model: Model, state: ArrayLike, duration: float = 1.0) -> 
         theirs = flights(tolerance)
         samples = propagate(model, state, t0, leg.t[:: len(leg.t) // 8 + 1], tolerance=tolerance)
     for what, found in ours.items():
-        _close(found, theirs[what], 1e-6, f"'{name}' and '{integrator_name()}' disagree on {what}.")
+        _assert_close(
+            found, theirs[what], 1e-6, f"'{name}' and '{integrator_name()}' disagree on {what}."
+        )
     assert len(leg.t) > 2, f"'{integrator_name()}' gives no samples. Call Flight.sample."
-    _agree(leg.states[:: len(leg.t) // 8 + 1], samples.states, 1e-6, "The samples are off the arc.")
+    _assert_states_close(
+        leg.states[:: len(leg.t) // 8 + 1], samples.states, 1e-6, "The samples are off the arc."
+    )
 
 
 def check_forces(model: Model, state: ArrayLike, duration: float = 1.0) -> None:
@@ -163,7 +171,7 @@ def check_forces(model: Model, state: ArrayLike, duration: float = 1.0) -> None:
 
     So the Coriolis terms are those of the frame. Terms of position alone are not checked.
     """
-    t, middle = model.start_time + duration / 2, _flown(model, state, duration / 2).states
+    t, middle = model.start_time + duration / 2, _propagate(model, state, duration / 2).states
     states = middle + np.vstack([np.zeros(6), np.diag(_scale(middle))[3:]])
     times = t + 1e-4 * duration * np.array([[-1.0], [1.0]]) * np.ones(4)
     moved = states + (times - t)[..., None] * model.field(np.full(4, t), states)
@@ -173,7 +181,7 @@ def check_forces(model: Model, state: ArrayLike, duration: float = 1.0) -> None:
         "On inertial axes the acceleration depends on velocity. Do the Coriolis terms match "
         "to_inertial? If a true force does so, give check_model velocity_forces=True."
     )
-    _close(found[1:], found[[0, 0, 0]], 1e-4, message)
+    _assert_close(found[1:], found[[0, 0, 0]], 1e-4, message)
 
 
 def check_frames(model: Model, state: ArrayLike, duration: float = 1.0) -> None:
@@ -185,14 +193,16 @@ def check_frames(model: Model, state: ArrayLike, duration: float = 1.0) -> None:
     assert np.shape(seconds) == t.shape, "to_inertial must give times of the shape that it takes."
     assert inertial.shape == flown.shape, "to_inertial must give states of the shape that it takes."
     t_again, again = model.from_inertial(seconds, inertial)
-    _close(t_again, t, 1e-10, "from_inertial does not undo to_inertial's map of time.")
-    _agree(again, flown, 1e-10, "from_inertial does not undo to_inertial's map of states.")
+    _assert_close(t_again, t, 1e-10, "from_inertial does not undo to_inertial's map of time.")
+    _assert_states_close(
+        again, flown, 1e-10, "from_inertial does not undo to_inertial's map of states."
+    )
 
     paths = {"the spacecraft": inertial}
     paths |= {body: model.to_inertial(t, model.state_of(body, t))[1] for body in model.masses}
     for name, (before, at, after) in paths.items():
         rate = (after - before)[:, :3] / (seconds[2] - seconds[0])[:, None]
-        _close(
+        _assert_close(
             at[:, 3:], rate, 1e-4, f"The inertial velocity of {name} is not its position's rate."
         )
 
@@ -240,16 +250,16 @@ def check_result(use: "str | type[Stage[Any]]", result: Result) -> None:
 
 
 def _check_documented(cls: Any, kind: str) -> None:
-    silent = [key for key, field in cls.model_fields.items() if not field.description]
+    undocumented = [key for key, field in cls.model_fields.items() if not field.description]
     assert cls.__doc__, f"The {kind} needs a docstring, for the reference."
-    assert not silent, f"These keys need a docstring, for the reference: {silent}."
+    assert not undocumented, f"These keys need a docstring, for the reference: {undocumented}."
 
 
 def _undeclared(found: Any, patterns: Any) -> list[str]:
     return [name for name in found if not any(fnmatchcase(name, p) for p in patterns)]
 
 
-def _flown(model: Model, states: ArrayLike, duration: float, **options: Any) -> Any:
+def _propagate(model: Model, states: ArrayLike, duration: float, **options: Any) -> Any:
     try:
         arcs = propagate(model, states, model.start_time, model.start_time + duration, **options)
     except TubewayError as error:
@@ -259,13 +269,13 @@ def _flown(model: Model, states: ArrayLike, duration: float, **options: Any) -> 
 
 
 def _scale(states: Array) -> Array:
-    """The size of the positions, thrice, and of the velocities."""
+    """A scale for each of the six coordinates: the largest distance, and the largest speed."""
     return np.repeat(norm(states.reshape(-1, 2, 3)).max(axis=0), 3)
 
 
-def _agree(found: Array, wanted: Array, share: float, message: str) -> None:
-    _close(found / _scale(wanted), wanted / _scale(wanted), share, message)
+def _assert_states_close(found: Array, wanted: Array, tolerance: float, message: str) -> None:
+    _assert_close(found / _scale(wanted), wanted / _scale(wanted), tolerance, message)
 
 
-def _close(found: Array, wanted: Array, share: float, message: str) -> None:
-    assert_allclose(found, wanted, 0, share * np.abs(wanted).max(), False, message)
+def _assert_close(found: Array, wanted: Array, tolerance: float, message: str) -> None:
+    assert_allclose(found, wanted, 0, tolerance * np.abs(wanted).max(), False, message)

@@ -1,4 +1,4 @@
-"""The way from a launch site to a terminus: a circular parking orbit through both.
+"""The launch constraint: a circular parking orbit through both a launch site and a terminus.
 
 The plane of the orbit holds the site at lift-off, as in Bate, Mueller and White, "Fundamentals of
 Astrodynamics", §2.9 and §3.4. The ascent is taken as flown at the orbit's own rate, and the plane
@@ -15,9 +15,22 @@ from tubeway.space.arrays import Array, norm, unit
 from tubeway.space.model import Model
 from tubeway.space.sites import LaunchSite
 
-REVOLUTIONS = 2  # in the parking orbit, by default: every place on it is then well within reach
-TRIALS = 720  # coasts among which a first guess is sought
-SLOW = 0.1  # on the miss in longitude, which a change of date mends for next to nothing
+
+@dataclass(frozen=True)
+class AscentSettings:
+    """The tuning of the launch constraint, and of the scan for its first guess."""
+
+    revolutions: int = 2
+    """The longest parking coast by default. Every point of the orbit is then well within reach."""
+    scan_points: int = 720
+    """Coast angles in a scan: one for each degree of the default coast."""
+    scans: int = 4
+    """Each narrows the range 360 times, so the last resolves about 1e-9 rad."""
+    longitude_weight: float = 0.1
+    """On the residual in longitude, which a change of date removes at almost no cost."""
+
+
+SETTINGS = AscentSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +46,7 @@ class Ascent:
     def longest(self) -> float:
         """The greatest coast, in radians."""
         if (limit := self.site.max_coast) is None:
-            return REVOLUTIONS * tau
+            return SETTINGS.revolutions * tau
         rate = np.sqrt(self.model.body(self.body).gm / self.radius_km**3)
         return float(limit.of(self.model) * self.model.time_s * rate)
 
@@ -43,27 +56,31 @@ class Ascent:
         up, ahead = unit(r), unit(np.cross(np.cross(r, v), r))
         cosine, sine = np.cos(coast)[:, None], np.sin(coast)[:, None]
         rate = np.sqrt(self.model.body(self.body).gm / norm(r) ** 3)
-        then = t - coast / rate / self.model.time_s
-        axes = self.model.body_fixed_axes(self.body, then)[:, :3, :3]
+        liftoff_t = t - coast / rate / self.model.time_s
+        axes = self.model.body_fixed_axes(self.body, liftoff_t)[:, :3, :3]
         x, y, z = np.einsum("nij,nj->in", axes, cosine * up - sine * ahead)
         dx, dy, dz = np.einsum("nij,nj->in", axes, sine * up + cosine * ahead)
         return (
-            then,
+            liftoff_t,
             np.arctan2(z, np.hypot(x, y)),
             np.arctan2(y, x),
             np.arctan2(x * dy - y * dx, dz),
         )
 
     def misses(self, t: Array, states: Array, extras: Array) -> Array:
-        """The misses in latitude and longitude, the azimuth from mid-range, and the coast."""
+        """The rows of the constraint, in radians, for the coast angles in `extras`.
+
+        They are the residuals in latitude and longitude, the azimuth from the middle of its range,
+        and the coast angle itself.
+        """
         x, y, z = self.site.position_km(self.model.body(self.body))
         _, latitude, longitude, azimuth = self.liftoff(t, states, extras[:, 0])
         north = latitude - np.arctan2(z, np.hypot(x, y))
         east, turn = (
-            _wrapped(longitude - np.arctan2(y, x)),
-            _wrapped(azimuth - self.site._sector[0]),
+            _wrap(longitude - np.arctan2(y, x)),
+            _wrap(azimuth - self.site._sector[0]),
         )
-        return np.column_stack([north, SLOW * east, turn, extras[:, 0]])
+        return np.column_stack([north, SETTINGS.longitude_weight * east, turn, extras[:, 0]])
 
     @cached_property
     def bounds(self) -> Array:
@@ -73,14 +90,14 @@ class Ascent:
 
     def coast(self, t: float, state: Array) -> float:
         """The coast that leads back from a state to the site, or comes nearest to doing so."""
-        first, last = 0.0, self.longest
-        for _ in range(4):  # each scan narrows the next
-            coasts = np.linspace(first, last, TRIALS)
-            rows = self.misses(np.full(TRIALS, t), np.tile(state, (TRIALS, 1)), coasts[:, None])
+        first, last, count = 0.0, self.longest, SETTINGS.scan_points
+        for _ in range(SETTINGS.scans):
+            coasts = np.linspace(first, last, count)
+            rows = self.misses(np.full(count, t), np.tile(state, (count, 1)), coasts[:, None])
             best = int(norm(rows - rows.clip(*self.bounds)).argmin())
-            first, last = coasts[max(best - 1, 0)], coasts[min(best + 1, TRIALS - 1)]
+            first, last = coasts[max(best - 1, 0)], coasts[min(best + 1, count - 1)]
         return float(coasts[best])
 
 
-def _wrapped(angle: Array) -> Array:
+def _wrap(angle: Array) -> Array:
     return (angle + pi) % tau - pi

@@ -15,9 +15,20 @@ from tubeway.space.terminus import Terminus
 from tubeway.space.units import DAY_S
 from tubeway.space.values import Table
 
-NEAR = 2.0  # times the periapsis, within which a burn is at the periapsis
-FAR = 10.0  # times the burn's distance, beyond which an apoapsis is away from the body
-DEEP = 0.5  # of the Hill radius, beyond which a conic about the body means little
+
+@dataclass(frozen=True)
+class RoleSettings:
+    """The thresholds by which a burn is called a departure, an insertion or a flyby."""
+
+    near_periapsis: float = 2.0
+    """A burn within this many periapsis radii counts as being at the periapsis."""
+    far_apoapsis: float = 10.0
+    """A conic leaves the body if its apoapsis is this many times the burn's distance."""
+    max_hill_radii: float = 0.5
+    """Further from a body than this, the osculating conic about it means little."""
+
+
+SETTINGS = RoleSettings()
 
 
 @dataclass(frozen=True)
@@ -33,7 +44,7 @@ class Burn:
 
 
 class Impulse(NamedTuple):
-    """A burn's place, and its change of velocity in inertial km/s."""
+    """A burn's time and state, and its change of velocity in inertial km/s."""
 
     model: Model
     t: float
@@ -49,8 +60,10 @@ def burn_table(
     """A row for each burn. A system that has only a μ has `time` and `dv`, in its own units."""
     impulses, system = list(_impulses(burns, legs, start, end)), legs[-1].system
     days = float(legs[-1].seconds[-1] - legs[0].seconds[0]) / DAY_S
-    bare = system is not None and not system.dimensional
-    time, speed, per_day, per_km_s = ("time", "", DAY_S, 1) if bare else ("days", "_m_s", 1, 1e3)
+    unitless = system is not None and not system.dimensional
+    time, speed, per_day, per_km_s = (
+        ("time", "", DAY_S, 1) if unitless else ("days", "_m_s", 1, 1e3)
+    )
     columns = {
         "kind": np.array([burn.kind for burn in burns], str),
         time: np.array([burn.days * per_day for burn in burns]),
@@ -91,22 +104,26 @@ def _impulses(
             )
             t, state = float(leg.t[-1]), leg.states[-1]
             radii = _hill_radii(leg.model, t)
-            seen = {name: leg.model.relative(name, t, state) for name in radii}
-            body = next(name for name in radii if not norm(seen[name][:3]) > radii[name])
-            yield Impulse(leg.model, t, body, seen[body], change)
+            relative = {name: leg.model.relative(name, t, state) for name in radii}
+            body = next(name for name in radii if not norm(relative[name][:3]) > radii[name])
+            yield Impulse(leg.model, t, body, relative[body], change)
 
 
-def _at_terminus(place: Terminus, leg: Leg, row: int, burn: Burn) -> Impulse:
-    """The burn is the shortest way from the orbit's velocities, so it is along its own gradient."""
+def _at_terminus(terminus: Terminus, leg: Leg, row: int, burn: Burn) -> Impulse:
+    """The impulse between a terminus's orbit and the trajectory.
+
+    It is the least change of velocity that reaches the orbit, so it lies along the gradient of its
+    own size with respect to the velocity, which central differences give.
+    """
     model, t = leg.model, float(leg.t[row])
-    seen = model.relative(place.body, t, leg.states[row])
-    nudges = 1e-5 * norm(seen[3:]) * np.eye(6)[3:]
-    near = model.absolute(place.body, t, seen + np.vstack([nudges, -nudges]))
-    squares = place.burn_m_s(model, t, near) ** 2
+    relative = model.relative(terminus.body, t, leg.states[row])
+    steps = 1e-5 * norm(relative[3:]) * np.eye(6)[3:]
+    near = model.absolute(terminus.body, t, relative + np.vstack([steps, -steps]))
+    squares = terminus.burn_m_s(model, t, near) ** 2
     excess = burn.dv_m_s / 1e3 * unit(squares[:3] - squares[3:])
     if burn.kind == "end":
-        return Impulse(model, t, place.body, seen, -excess)
-    return Impulse(model, t, place.body, seen - np.append(np.zeros(3), excess), excess)
+        return Impulse(model, t, terminus.body, relative, -excess)
+    return Impulse(model, t, terminus.body, relative - np.append(np.zeros(3), excess), excess)
 
 
 def _hill_radii(model: Model, t: float) -> dict[str, float]:
@@ -134,13 +151,13 @@ def _role(burn: Burn, impulse: Impulse, days: float) -> str:
         return "insertion"
     model, t, body, before, change = impulse
     gm, r, hill = model.body(body).gm, before[:3], _hill_radii(model, t)[body]
-    if not gm or norm(r) > DEEP * hill:
+    if not gm or norm(r) > SETTINGS.max_hill_radii * hill:
         return "midcourse"
     v = np.array([before[3:], before[3:] + change])
     momenta = np.cross(r, v)
     eccentricity = norm(np.cross(v, momenta) / gm - unit(r))
-    latus = np.vecdot(momenta, momenta) / gm
-    if (norm(r) > NEAR * latus / (1 + eccentricity)).any():
+    semi_latus = np.vecdot(momenta, momenta) / gm
+    if (norm(r) > SETTINGS.near_periapsis * semi_latus / (1 + eccentricity)).any():
         return "midcourse"
-    comes, goes = latus > (1 - eccentricity) * min(FAR * norm(r), hill)
-    return [["midcourse", "departure"], ["insertion", "flyby"]][int(comes)][int(goes)]
+    arrives, leaves = semi_latus > (1 - eccentricity) * min(SETTINGS.far_apoapsis * norm(r), hill)
+    return [["midcourse", "departure"], ["insertion", "flyby"]][int(arrives)][int(leaves)]

@@ -80,7 +80,9 @@ class Epoch:
                 except (ValueError, OverflowError) as error:
                     raise InputError(f"There is no date '{given}': {error}.") from None
                 return cls(seconds, _text=given if match["scale"] else f"{given} {named}")
-        raise InputError(f'{_fault(given, text)} Write it as "{EXAMPLE}" or "JD 2462502.5 TDB".')
+        raise InputError(
+            f'{_why_not_a_date(given, text)} Write it as "{EXAMPLE}" or "JD 2462502.5 TDB".'
+        )
 
     def iso(self, scale: str = "TDB", *, digits: int = 3) -> str:
         """The ISO date in a time scale, with up to 9 decimals and without the scale's name."""
@@ -141,7 +143,7 @@ def _scale_named(name: str) -> str:
     return scale
 
 
-def _fault(given: Any, text: str) -> str:
+def _why_not_a_date(given: Any, text: str) -> str:
     """Why something is not an epoch."""
     if isinstance(given, Real) or re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?( [a-z]+)?", text):
         return f"{given!r} is a bare number, which could count years, Julian days or seconds."

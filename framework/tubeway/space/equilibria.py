@@ -1,32 +1,59 @@
-"""The libration points of a steady model, followed from the CR3BP's as its further forces grow."""
+"""The libration points of an autonomous model, by continuation from those of the CR3BP.
+
+The homotopy parameter is the share of the model's further forces, from 0 to 1. At each value
+Newton's method finds where the acceleration at rest vanishes. A step that fails is shortened, and a
+point whose steps shrink to nothing has vanished in a fold or merged with another.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from tubeway.errors import SolverError
 from tubeway.space.arrays import Array, norm
-from tubeway.space.trials import Dynamics, accelerations
+from tubeway.space.probes import Dynamics, accelerations
 
-LEAP = 0.15  # of its distance from the nearer body: a point that moves more may be another point
-FINEST = 1e-9  # of the forces: about a light secondary, even a faint one sweeps L3 to L5 away
-STEP = 1e-4  # of the same distance: that of the central differences
+
+@dataclass(frozen=True)
+class EquilibriumSettings:
+    """The tuning of the continuation. Lengths are shares of the distance from the nearer body."""
+
+    max_move: float = 0.15
+    """A point that moves further in one step may have jumped to another point."""
+    min_step: float = 1e-9
+    """The least first step in the homotopy. If the secondary is light, even a faint force sweeps
+    L3 to L5 away."""
+    min_relative_step: float = 1e-3
+    """The least later step, over the share reached. An error gives that share to three digits."""
+    difference_step: float = 1e-4
+    """That of the central differences. Its error only slows Newton's method a little."""
+    iterations: int = 12
+    """Newton's method converges quadratically, so a step that needs more is too long."""
+    tolerance: float = 1e-14
+    """The acceleration that counts as zero, which is near its rounding."""
+    merge_angle: float = 1e-4
+    """In a symmetric model, L4 or L5 has merged with L3 if it is about this near the x axis."""
+
+
+SETTINGS = EquilibriumSettings()
 
 
 class Equilibria:
-    """The points, each found when it is first asked for.
+    """A model's libration points, each found when it is first asked for.
 
-    They are sought by radius, angle and height about the primary. L3 to L5 lie in a shallow valley
+    The unknowns are cylindrical coordinates about the primary. L3 to L5 lie in a shallow valley
     along a circle, which Newton's method could not follow in x and y.
     """
 
     def __init__(self, model: Dynamics) -> None:
         assert model.system
-        self.model, self.system, self.plain = model, model.system, model.three_body(model.system)
+        self.model, self.system, self.cr3bp = model, model.system, model.three_body(model.system)
         self.found: dict[str, tuple[Array, float]] = {}
 
     def state(self, name: str) -> Array:
         """The state of a point."""
         if name not in self.found:
-            self.found[name] = self._followed(self.system.point(name))
+            self.found[name] = self._continue(self.system.point(name))
         state, share = self.found[name]
         if share < 1:
             raise SolverError(
@@ -35,48 +62,48 @@ class Equilibria:
             )
         return state.copy()
 
-    def _followed(self, start: Array) -> tuple[Array, float]:
+    def _continue(self, start: Array) -> tuple[Array, float]:
         """The last state that is reached, and the share of the further forces there."""
         x, y = start[0] + self.system.mu, start[1]
-        place, share, stride = np.array([np.hypot(x, y), np.arctan2(y, x), 0.0]), 0.0, 1.0
-        mirrored = bool(self.model.mirror_symmetries & {"x", "xz"})
-        while share < 1 and stride > max(FINEST, 1e-3 * share):
-            there = self._balanced(place, min(share + stride, 1.0))
-            if there is None or (
-                y and mirrored and np.sin(there[1]) / y < 1e-4
-            ):  # it has joined L3
-                stride /= 3
+        polar, share, step = np.array([np.hypot(x, y), np.arctan2(y, x), 0.0]), 0.0, 1.0
+        symmetric = bool(self.model.mirror_symmetries & {"x", "xz"})
+        while share < 1 and step > max(SETTINGS.min_step, SETTINGS.min_relative_step * share):
+            solved = self._newton(polar, min(share + step, 1.0))
+            if solved is None or (y and symmetric and np.sin(solved[1]) / y < SETTINGS.merge_angle):
+                step /= 3
             else:
-                place, share, stride = there, min(share + stride, 1.0), 2 * stride
-        state = self._states(place)
-        if mirrored and not y:
+                polar, share, step = solved, min(share + step, 1.0), 2 * step
+        state = self._states(polar)
+        if symmetric and not y:
             state[1] = 0.0  # not the rounding of sin π
         if "xy" in self.model.mirror_symmetries:
             state[2] = 0.0
         return state, share
 
-    def _balanced(self, guess: Array, share: float) -> Array | None:
-        """The equilibrium near a guess, by Newton's method, or None."""
-        place, first = guess, self._states(guess)[:3]
-        near = min(guess[0], norm(first - [1 - self.system.mu, 0, 0]))
-        for _ in range(12):
-            stepped = place + STEP * near * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
-            states, t = self._states(stepped), self.model.start_time
-            plain = accelerations(self.plain, t, states)
-            ax, ay, az = (plain + share * (accelerations(self.model, t, states) - plain)).T
-            cos, sin = np.cos(stepped[:, 1]), np.sin(stepped[:, 1])
+    def _newton(self, guess: Array, share: float) -> Array | None:
+        """The equilibrium near a guess in polar coordinates, or None if Newton's method fails."""
+        polar, first = guess, self._states(guess)[:3]
+        distance = min(guess[0], norm(first - [1 - self.system.mu, 0, 0]))
+        h = SETTINGS.difference_step * distance
+        for _ in range(SETTINGS.iterations):
+            stencil = polar + h * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+            states, t = self._states(stencil), self.model.start_time
+            cr3bp = accelerations(self.cr3bp, t, states)
+            ax, ay, az = (cr3bp + share * (accelerations(self.model, t, states) - cr3bp)).T
+            cos, sin = np.cos(stencil[:, 1]), np.sin(stencil[:, 1])
             force = np.array([cos * ax + sin * ay, cos * ay - sin * ax, az])
             if not np.isfinite(force).all():
                 return None
-            slopes = (force[:, 1:4] - force[:, 4:]) / (2 * STEP * near)
-            place = place - np.linalg.lstsq(slopes, force[:, 0])[0]
-            if not norm(self._states(place)[:3] - first) < LEAP * near:
+            jacobian = (force[:, 1:4] - force[:, 4:]) / (2 * h)
+            polar = polar - np.linalg.lstsq(jacobian, force[:, 0])[0]
+            if not norm(self._states(polar)[:3] - first) < SETTINGS.max_move * distance:
                 return None
-            if norm(force[:, 0]) < 1e-14 * max(1, np.abs(slopes).max()):
-                return place
+            if norm(force[:, 0]) < SETTINGS.tolerance * max(1, np.abs(jacobian).max()):
+                return polar
         return None
 
-    def _states(self, places: Array) -> Array:
-        radius, angle, z = np.moveaxis(places, -1, 0)
+    def _states(self, polar: Array) -> Array:
+        """States at rest, from the radius, the angle and the height about the primary."""
+        radius, angle, z = np.moveaxis(polar, -1, 0)
         x, y = radius * np.cos(angle) - self.system.mu, radius * np.sin(angle)
         return np.stack([x, y, z, *[np.zeros_like(z)] * 3], axis=-1)

@@ -35,7 +35,7 @@ class Force(Spec):
         return np.empty(0)
 
     def for_model(self, model: Model) -> "Force":
-        """The force that acts for this one in a model: by default, itself.
+        """The force as it acts in a particular model: by default, itself.
 
         The model asks once, when it is made. Raise `InputError` here to refuse it, or return
         another force if the form of the equations depends on the model or on a file.
@@ -43,7 +43,7 @@ class Force(Spec):
         return self
 
     def validity_warning(self, model: Model, t: Array, states: Array) -> str | None:
-        """Words for a warning, if the force is not to be trusted at some of these states."""
+        """The text of a warning if the force is not valid at some of these states, or None."""
         return None
 
     @property
@@ -61,8 +61,8 @@ class Force(Spec):
         """A key of the type `Force` itself takes any force, or a table with `use`."""
         if cls.__module__ != __name__:
             return handler(source)
-        dump = core_schema.plain_serializer_function_ser_schema(_table, info_arg=True)
-        return core_schema.no_info_plain_validator_function(_built, serialization=dump)
+        dump = core_schema.plain_serializer_function_ser_schema(_to_table, info_arg=True)
+        return core_schema.no_info_plain_validator_function(_from_table, serialization=dump)
 
     @classmethod
     def __get_pydantic_json_schema__(cls, schema: Any, handler: Any) -> dict[str, Any]:
@@ -82,7 +82,7 @@ def force_class(table: Mapping[str, Any]) -> type[Force]:
         raise InputError(str(error), "use") from None
 
 
-def _built(given: Any) -> Force:
+def _from_table(given: Any) -> Force:
     if isinstance(given, Force):
         return given
     if not isinstance(given, Mapping):
@@ -90,8 +90,8 @@ def _built(given: Any) -> Force:
     return force_class(given).model_validate({k: v for k, v in given.items() if k != "use"})
 
 
-def _table(force: Force, info: Any) -> dict[str, Any]:
-    """The table that `_built` reads back. For the store, `use` says whose plugin it is."""
+def _to_table(force: Force, info: Any) -> dict[str, Any]:
+    """The table that `_from_table` reads back. For the store, `use` says whose plugin it is."""
     use = registry.full_name("force", type(force)) if info.exclude_unset else force.use
     omitted = {"exclude_unset": info.exclude_unset, "exclude_none": info.exclude_none}
     return {"use": use, **force.model_dump(mode=info.mode, **omitted)}

@@ -60,7 +60,7 @@ class Format(Spec):
         if use is None:
             known = [name for name, cls in _formats() if cls.read is not Format.read]
             raise InputError(f"'{path}' is in none of the known formats: {', '.join(known)}.")
-        return _configured(use, options).read(path)
+        return _with_options(use, options).read(path)
 
     @staticmethod
     def save(
@@ -72,7 +72,7 @@ class Format(Spec):
             endings = [ending for _, cls in _formats() for ending in cls.extensions]
             hint = did_you_mean(path.suffix, endings)
             raise InputError(f"No format has the extension of '{path.name}'. {hint}")
-        writer = _configured(use, options)
+        writer = _with_options(use, options)
         with replacing(path) as scratch:
             writer.write(getattr(value, "value", value), scratch)
 
@@ -91,7 +91,7 @@ def _by_extension(path: Path) -> str | None:
     return next((name for name, cls in _formats() if ending in cls.extensions), None)
 
 
-def _configured(use: str | type[Format], options: dict[str, Any]) -> Format:
+def _with_options(use: str | type[Format], options: dict[str, Any]) -> Format:
     cls = registry.load("format", plain(use) if isinstance(use, str) else use)
     given = {key: value for key, value in options.items() if value is not None}
     for key in given.keys() - cls.model_fields.keys():

@@ -4,14 +4,28 @@ Each step has a Hermite polynomial through its two ends and two more rows. Of th
 side it takes those that give the smoothest one, as the essentially non-oscillatory schemes do.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tubeway.space.arrays import Array, norm
 
-SPACING = 0.4  # of the step. A nearer row would magnify the rounding of its date and its place
-BIAS = 30.0  # by which a polynomial from one side must be smoother, since it is less accurate
-DOUBT = 3.0  # times the error of the velocities' own polynomial, beyond which the slope is noise
+
+@dataclass(frozen=True)
+class StencilSettings:
+    """The tuning of the choice of rows for each step."""
+
+    min_spacing: float = 0.4
+    """Over the step. A nearer row would magnify the rounding of its date and its position."""
+    central_bias: float = 30.0
+    """By this factor a one-sided polynomial must be smoother to win, since it is less accurate."""
+    noise_factor: float = 3.0
+    """The slope of the positions is noise if it differs from the interpolated velocities by this
+    many times their estimated error."""
+
+
+SETTINGS = StencilSettings()
 
 
 def interpolate_states(times: Array, states: Array, t: ArrayLike) -> Array:
@@ -26,19 +40,21 @@ def interpolate_states(times: Array, states: Array, t: ArrayLike) -> Array:
     middles = (times[steps] + times[steps + 1]) / 2
     nodes, positions, velocities = _polynomials(times, states, steps, middles)
 
-    own, _ = _evaluated(nodes, velocities, middles)
-    slope = _evaluated(np.repeat(nodes, 2, axis=0), positions, middles)[1]
-    noisy = norm(slope - own) > DOUBT * _last_terms(nodes, velocities, middles, 1)
-    r, v = _evaluated(np.repeat(nodes, 2, axis=0)[:, back], positions[:, back], t.ravel())
+    velocity, _ = _evaluate(nodes, velocities, middles)
+    slope = _evaluate(np.repeat(nodes, 2, axis=0), positions, middles)[1]
+    noisy = norm(slope - velocity) > SETTINGS.noise_factor * _error_estimate(
+        nodes, velocities, middles, 1
+    )
+    r, v = _evaluate(np.repeat(nodes, 2, axis=0)[:, back], positions[:, back], t.ravel())
     if noisy.any():
-        own, _ = _evaluated(nodes[:, back], velocities[:, back], t.ravel())
-        v = np.where(noisy[back, None], own, v)
+        velocity, _ = _evaluate(nodes[:, back], velocities[:, back], t.ravel())
+        v = np.where(noisy[back, None], velocity, v)
     return np.concatenate([r, v], axis=-1).reshape(*t.shape, 6)
 
 
 def _polynomials(times: Array, states: Array, steps: Array, middles: Array) -> list[Array]:
     """Each step's four times, and its divided differences of position and of velocity."""
-    room = SPACING * (times[steps + 1] - times[steps])
+    room = SETTINGS.min_spacing * (times[steps + 1] - times[steps])
     padded = np.concatenate([times, [np.nan, np.nan]])  # for the rows beyond either end
 
     def earlier(rows: Array) -> Array:
@@ -53,15 +69,19 @@ def _polynomials(times: Array, states: Array, steps: Array, middles: Array) -> l
         rows = np.array([steps, steps + 1, *outer])
         nodes, known = padded[rows], states[np.clip(rows, 0, len(times) - 1)]
         twice = np.repeat(nodes, 2, axis=0)
-        positions = _differences(twice, np.repeat(known[..., :3], 2, axis=0), known[..., 3:])
-        choices.append([nodes, positions, _differences(nodes, known[..., 3:])])
-        roughness.append(_last_terms(twice, positions, middles, 2))
-    roughness[0] = np.where(np.isnan(choices[0][0]).any(axis=0), np.inf, roughness[0] / BIAS)
+        positions = _divided_differences(
+            twice, np.repeat(known[..., :3], 2, axis=0), known[..., 3:]
+        )
+        choices.append([nodes, positions, _divided_differences(nodes, known[..., 3:])])
+        roughness.append(_error_estimate(twice, positions, middles, 2))
+    roughness[0] = np.where(
+        np.isnan(choices[0][0]).any(axis=0), np.inf, roughness[0] / SETTINGS.central_bias
+    )
     best, each = np.argmin(roughness, axis=0), np.arange(len(steps))
     return [np.array(part)[best, :, each].swapaxes(0, 1) for part in zip(*choices, strict=True)]
 
 
-def _differences(nodes: Array, values: Array, slopes: Array | None = None) -> Array:
+def _divided_differences(nodes: Array, values: Array, slopes: Array | None = None) -> Array:
     """Newton's divided differences, NaN from the first missing node on. `slopes` are at pairs."""
     table = values.copy()
     for order in range(1, len(nodes)):
@@ -72,7 +92,7 @@ def _differences(nodes: Array, values: Array, slopes: Array | None = None) -> Ar
     return table
 
 
-def _evaluated(nodes: Array, differences: Array, t: Array) -> tuple[Array, Array]:
+def _evaluate(nodes: Array, differences: Array, t: Array) -> tuple[Array, Array]:
     """A polynomial in Newton's form, and its derivative."""
     value = slope = np.zeros(differences.shape[1:])
     arms = np.nan_to_num(t - nodes)[..., None]
@@ -81,7 +101,7 @@ def _evaluated(nodes: Array, differences: Array, t: Array) -> tuple[Array, Array
     return value, slope
 
 
-def _last_terms(nodes: Array, differences: Array, t: Array, count: int) -> Array:
+def _error_estimate(nodes: Array, differences: Array, t: Array, count: int) -> Array:
     """The size of the terms that a polynomial's last row adds, which estimates its error."""
     sizes = norm(differences[1:]) * np.abs(np.cumprod(t - nodes[:-1], axis=0))
     last = np.isfinite(sizes).sum(axis=0) - 1

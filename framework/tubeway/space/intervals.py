@@ -7,6 +7,7 @@ Every other step is bisected.
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import partial
 from math import inf
 
@@ -17,13 +18,26 @@ from tubeway.space.arrays import Array
 from tubeway.space.leg import Leg
 from tubeway.space.trajectory import Trajectory
 
-SHORTEST_S = 1e-3  # no step is halved below this, so only an interval that is shorter can be missed
-BRACKET_S = 0.5  # within this a margin is so straight that the secant gives its root to 0.1 ms
-SAFETY = 1.5  # on the rate at a step's ends, for what it gains between two samples of a leg
-SEAM_S = 1.0  # legs may be this far apart in time and still meet, as `verify` allows
-MOST_STEPS = 4_000_000  # in doubt at once; more means that the path runs along the boundary
-BATCH = 20_000  # times in one call, which bounds the memory
 
+@dataclass(frozen=True)
+class BisectionSettings:
+    """The tuning of `find_intervals`."""
+
+    shortest_s: float = 1e-3
+    """No step is halved below this, so only a shorter interval can be missed."""
+    bracket_s: float = 0.5
+    """Within this a margin is so straight that the secant gives its root to 0.1 ms."""
+    rate_safety: float = 1.5
+    """A factor on the rate at a step's ends, for what it gains between two samples of a leg."""
+    leg_gap_s: float = 1.0
+    """Legs may be this far apart in time and still meet, as `verify` allows."""
+    max_steps: int = 4_000_000
+    """More undecided steps at once mean that the path runs along the boundary."""
+    batch: int = 20_000
+    """Times in one call of the margin, which bounds the memory."""
+
+
+SETTINGS = BisectionSettings()
 Margin = Callable[[Leg, Array, Array], tuple[Array, Array]]
 
 
@@ -37,12 +51,12 @@ def find_intervals(trajectory: Trajectory, margin: Margin, *, step_s: float = in
     """
     found: list[list[float]] = []
     for leg in (leg for leg in trajectory.legs if len(leg.t) > 1):
-        rows = _negative(partial(_along, leg, margin), _grid(leg.seconds, step_s)).tolist()
-        if found and rows and rows[0][0] - found[-1][1] < SEAM_S:
+        rows = _bisect(partial(_evaluate, leg, margin), _grid(leg.seconds, step_s)).tolist()
+        if found and rows and rows[0][0] - found[-1][1] < SETTINGS.leg_gap_s:
             found[-1][1] = rows.pop(0)[1]
         found += rows
     intervals = np.reshape(found, (-1, 2))
-    return intervals[intervals[:, 1] - intervals[:, 0] >= SHORTEST_S]
+    return intervals[intervals[:, 1] - intervals[:, 0] >= SETTINGS.shortest_s]
 
 
 def merge_intervals(intervals: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
@@ -63,16 +77,16 @@ def _grid(seconds: Array, step_s: float) -> Array:
     return np.interp(np.arange(marks[-1] + 1), marks, seconds)
 
 
-def _along(leg: Leg, margin: Margin, seconds: Array) -> Array:
+def _evaluate(leg: Leg, margin: Margin, seconds: Array) -> Array:
     """Three rows: the times, the margin then, and the bound on its rate."""
     parts = []
-    for some in np.array_split(seconds, 1 + len(seconds) // BATCH):
+    for some in np.array_split(seconds, 1 + len(seconds) // SETTINGS.batch):
         t = leg.model.time_at(some)
         parts.append(np.array([some, *margin(leg, t, leg.interpolate(t))]))
     return np.hstack(parts)
 
 
-def _negative(evaluate: Callable[[Array], Array], grid: Array) -> Array:
+def _bisect(evaluate: Callable[[Array], Array], grid: Array) -> Array:
     """The intervals between the first and the last time of a grid, all steps bisected at once."""
     points = evaluate(grid)
     if not np.isfinite(points).all():
@@ -81,18 +95,18 @@ def _negative(evaluate: Callable[[Array], Array], grid: Array) -> Array:
     left, right = points[:, :-1], points[:, 1:]
     while True:
         width, crossed = right[0] - left[0], (left[1] < 0) != (right[1] < 0)
-        way = np.abs(left[1]) + np.abs(right[1])  # to zero and back, or across it
-        found = crossed & (width <= BRACKET_S)
-        edges.append(left[0, found] + width[found] * np.abs(left[1, found]) / way[found])
-        reachable = way < SAFETY * np.maximum(left[2], right[2]) * width
-        doubtful = np.where(crossed, ~found, reachable & (width > SHORTEST_S))
-        if not doubtful.any():
+        variation = np.abs(left[1]) + np.abs(right[1])  # to zero and back, or across it
+        found = crossed & (width <= SETTINGS.bracket_s)
+        edges.append(left[0, found] + width[found] * np.abs(left[1, found]) / variation[found])
+        reachable = variation < SETTINGS.rate_safety * np.maximum(left[2], right[2]) * width
+        undecided = np.where(crossed, ~found, reachable & (width > SETTINGS.shortest_s))
+        if not undecided.any():
             return np.sort(np.concatenate(edges)).reshape(-1, 2)
-        if doubtful.sum() > MOST_STEPS:
+        if undecided.sum() > SETTINGS.max_steps:
             raise SolverError(
                 "The path runs along the edge of a shadow or a horizon, as one on a body's surface "
                 "does, so its crossings cannot be told apart. Leave that part out."
             )
-        left, right = left[:, doubtful], right[:, doubtful]
+        left, right = left[:, undecided], right[:, undecided]
         middle = evaluate((left[0] + right[0]) / 2)
         left, right = np.hstack([left, middle]), np.hstack([middle, right])

@@ -15,10 +15,10 @@ from tubeway.space.arrays import Array
 from tubeway.space.bodies import BODIES, Body
 from tubeway.space.epochs import Epoch
 from tubeway.space.functions import NUMERIC
+from tubeway.space.probes import is_inertial
 from tubeway.space.spec import Spec, plain
 from tubeway.space.systems import System
 from tubeway.space.traits import Traits, is_tabulated
-from tubeway.space.trials import is_inertial
 from tubeway.space.units import DAY_S
 
 Terms: TypeAlias = Sequence[Any] | Array
@@ -40,7 +40,7 @@ class Model(Spec, Traits):
 
     @abstractmethod
     def parameters(self, t: float) -> Sequence[float] | Array:
-        """The run-time parameters `p`. They may change only at `breaks`."""
+        """The numbers `p` that the equations take at run time. They may change only at `breaks`."""
 
     @abstractmethod
     def accelerations(self, t: Any, state: Terms, p: Terms, m: Any) -> Terms:
@@ -52,7 +52,10 @@ class Model(Spec, Traits):
 
     @abstractmethod
     def to_inertial(self, t: Array, states: Array) -> tuple[Array, Array]:
-        """Seconds, and km and km/s on inertial axes. `states` has `t`'s shape, then 6."""
+        """The times in seconds, and the states in km and km/s on inertial axes.
+
+        `states` has the shape of `t`, followed by 6.
+        """
 
     @abstractmethod
     def from_inertial(self, seconds: Array, states: Array) -> tuple[Array, Array]:
@@ -166,7 +169,10 @@ class Model(Spec, Traits):
         return {}
 
     def force_terms(self, t: Any, state: Terms, p: Terms, m: Any) -> Iterator[tuple[str, Terms]]:
-        """By name, each part of `accelerations` that `compare` may leave out. By default none."""
+        """The name and the three terms of each perturbation within `accelerations`.
+
+        `compare` gives the size of each, and the effect of leaving it out. There may be none.
+        """
         return iter(())
 
     def validity_warnings(self, t: Array, states: Array) -> list[str]:
@@ -260,7 +266,7 @@ class Model(Spec, Traits):
 
     @cached_property
     def _fault(self) -> str | None:
-        """What is wrong with the form of what the five methods give, found once for each model."""
+        """What is wrong with the shapes that the five methods return, or None if nothing is."""
         t, states = np.full(3, self.start_time), np.full((3, 6), 0.123)
         p = self.parameters(self.start_time)
         with np.errstate(all="ignore"):
@@ -273,7 +279,7 @@ class Model(Spec, Traits):
                 pair = getattr(self, name)(*pair)
                 if [np.shape(part) for part in pair] != [t.shape, states.shape]:
                     return f"{name} must give times and states, of the shapes that it takes."
-        if self._changes_unannounced():
+        if self._parameters_change_without_break():
             return (
                 "parameters change with time where `breaks` gives no time for it, so arcs would "
                 "fly on with stale ones. Define `breaks`, in the model or in its force. To add a "
@@ -281,7 +287,7 @@ class Model(Spec, Traits):
             )
         return None
 
-    def _changes_unannounced(self) -> bool:
+    def _parameters_change_without_break(self) -> bool:
         """Whether the parameters differ between two times that no break divides."""
         first, start, last = None, self.start_time, self.span[1]
         with suppress(InputError):  # beyond the model's tables

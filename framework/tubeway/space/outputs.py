@@ -1,4 +1,4 @@
-"""Writing a file without losing another: what may not be replaced, and replacing in one step."""
+"""Safe output: an atomic write that refuses to replace a store, scenario, kernel or input."""
 
 import errno
 import json
@@ -35,10 +35,10 @@ def check_output(path: Path, inputs: Mapping[str, str] | None = None) -> None:
 
     `inputs` is the provenance of the run that is being written out.
     """
-    with _explained(path):
+    with _as_input_error(path):
         if not path.is_file():
             return
-        if what := _precious(path) or _input(path, inputs or {}):
+        if what := _protected_kind(path) or _input_kind(path, inputs or {}):
             raise refusal(path, what)
 
 
@@ -68,7 +68,7 @@ def replacing(path: Path, inputs: Mapping[str, str] | None = None) -> Iterator[P
     Any other file that is written beside it comes along. A device or a pipe is written directly.
     """
     check_output(path, inputs)
-    with _explained(path):
+    with _as_input_error(path):
         if path.is_dir():
             raise IsADirectoryError(errno.EISDIR, "Is a directory")
         if path.exists() and not path.is_file():
@@ -86,10 +86,10 @@ def replacing(path: Path, inputs: Mapping[str, str] | None = None) -> Iterator[P
             for place in set(moves.values()) - {path}:
                 check_output(place, inputs)
             for new, place in moves.items():
-                _put(new, place.resolve())
+                _move_into_place(new, place.resolve())
 
 
-def _put(new: Path, place: Path) -> None:
+def _move_into_place(new: Path, place: Path) -> None:
     if place.is_file():
         shutil.copymode(place, new)
     new.replace(place)
@@ -97,21 +97,21 @@ def _put(new: Path, place: Path) -> None:
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def _as_input_error(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         raise InputError(f"'{path}' cannot be written: {error.strerror or error}.") from None
 
 
-def _input(path: Path, inputs: Mapping[str, str]) -> str | None:
+def _input_kind(path: Path, inputs: Mapping[str, str]) -> str | None:
     if is_among(path, inputs):
         return "an input of this run"
     ours = _written.get(path.resolve()) == _stamp(path)
     return "an input" if not ours and any(_same(path, read) for read in tuple(_read)) else None
 
 
-def _precious(path: Path) -> str | None:
+def _protected_kind(path: Path) -> str | None:
     """What a file is, if its content shows that it is no output."""
     with path.open("rb") as file:
         head = file.read(HEAD_BYTES)

@@ -31,7 +31,7 @@ class Shadow:
         _require_sun(self.model)
         body = self.model.body(self.body)
         if body.name == "sun" or not body.radius_km:
-            others = ", ".join(_casting(self.model)) or "none in this model"
+            others = ", ".join(_occulting_bodies(self.model)) or "none in this model"
             raise InputError(f"{body.name} casts no shadow. Those that do: {others}.")
         object.__setattr__(self, "body", body.name)
 
@@ -39,7 +39,7 @@ class Shadow:
     def all_in(model: Model) -> list["Shadow"]:
         """The shadows of all the model's bodies that have a surface."""
         _require_sun(model)
-        return [Shadow(model, name) for name in _casting(model)]
+        return [Shadow(model, name) for name in _occulting_bodies(model)]
 
     def margin_km(self, t: ArrayLike, states: Array, *, umbra: bool = False) -> Array:
         """The distance of states from the penumbra, or from the umbra. It is negative inside.
@@ -55,18 +55,18 @@ class Shadow:
         """The margin, and a bound on its rate: the speed relative to the turning shadow."""
         model, t = self.model, np.broadcast_to(np.asarray(t, float), states.shape[:-1])
         center = model.to_inertial(t, model.state_of(self.body, t))[1]
-        seen = model.to_inertial(t, states)[1] - center
+        relative = model.to_inertial(t, states)[1] - center
         light = center - model.to_inertial(t, model.state_of("sun", t))[1]
-        distance, sun_distance = norm(seen[..., :3]), norm(light[..., :3])
+        distance, sun_distance = norm(relative[..., :3]), norm(light[..., :3])
         axis = light[..., :3] / sun_distance[..., None]
-        behind = np.vecdot(seen[..., :3], axis)
-        aside = norm(seen[..., :3] - behind[..., None] * axis)
+        along_axis = np.vecdot(relative[..., :3], axis)
+        off_axis = norm(relative[..., :3] - along_axis[..., None] * axis)
 
         radius, sun_radius = model.masses[self.body].radius_km, model.masses["sun"].radius_km
-        taper = ((sun_radius if umbra else -sun_radius) - radius) / sun_distance  # a sine
-        from_cone = aside * np.sqrt(1 - taper**2) + behind * taper
-        margin = np.where(behind > taper * distance, from_cone, distance) - radius
-        return margin, norm(seen[..., 3:]) + distance * norm(light[..., 3:]) / sun_distance
+        cone_sine = ((sun_radius if umbra else -sun_radius) - radius) / sun_distance
+        from_cone = off_axis * np.sqrt(1 - cone_sine**2) + along_axis * cone_sine
+        margin = np.where(along_axis > cone_sine * distance, from_cone, distance) - radius
+        return margin, norm(relative[..., 3:]) + distance * norm(light[..., 3:]) / sun_distance
 
 
 @dataclass(frozen=True)
@@ -93,17 +93,19 @@ def find_eclipses(trajectory: Trajectory, body: str | None = None) -> list[Eclip
 
     They come from `find_intervals`, so none that lasts a millisecond is missed.
     """
-    casting = {shadow.body: None for leg in trajectory.legs for shadow in Shadow.all_in(leg.model)}
+    occulting = {
+        shadow.body: None for leg in trajectory.legs for shadow in Shadow.all_in(leg.model)
+    }
     if body is not None:
         holders = (leg.model for leg in trajectory.legs if body in leg.model.masses)
-        casting = {Shadow(next(holders, trajectory.model), body).body: None}
+        occulting = {Shadow(next(holders, trajectory.model), body).body: None}
     eclipses = []
-    for name in casting:
-        if len(partly := shaded(trajectory, name)):
-            wholly = shaded(trajectory, name, umbra=True)
-            within = np.searchsorted(partly[:, 0], wholly.mean(axis=1), "right") - 1
-            umbra_s = np.bincount(within, wholly[:, 1] - wholly[:, 0], len(partly))
-            eclipses += [Eclipse(name, *row) for row in np.c_[partly, umbra_s].tolist()]
+    for name in occulting:
+        if len(penumbras := shaded(trajectory, name)):
+            umbras = shaded(trajectory, name, umbra=True)
+            within = np.searchsorted(penumbras[:, 0], umbras.mean(axis=1), "right") - 1
+            umbra_s = np.bincount(within, umbras[:, 1] - umbras[:, 0], len(penumbras))
+            eclipses += [Eclipse(name, *row) for row in np.c_[penumbras, umbra_s].tolist()]
     return sorted(eclipses, key=lambda eclipse: eclipse.start_s)
 
 
@@ -117,7 +119,7 @@ def _margin_along(body: str, umbra: bool, leg: Leg, t: Array, states: Array) -> 
     return Shadow(leg.model, body)._margin(t, states, umbra)
 
 
-def _casting(model: Model) -> list[str]:
+def _occulting_bodies(model: Model) -> list[str]:
     return [name for name, body in model.masses.items() if name != "sun" and body.radius_km]
 
 

@@ -51,7 +51,7 @@ class Site(Spec):
         return keys | place
 
     @model_validator(mode="after")
-    def _on_the_globe(self) -> Self:
+    def _check_coordinates(self) -> Self:
         if abs(self.latitude.value) > pi / 2 + 1e-12:
             words = "Give one from -90 to 90 deg, and see that it is not the longitude."
             raise InputError(f"{self.latitude} is off the globe. {words}", "latitude")
@@ -97,7 +97,7 @@ class LaunchSite(Site):
     """The longest time from lift-off to the terminus. By default two revolutions."""
 
     @model_validator(mode="after")
-    def _has_headings(self) -> Self:
+    def _check_azimuths(self) -> Self:
         if abs(self.latitude.value) > pi / 2 - 1e-6:
             raise InputError("A pole has no azimuths. Give an inclination instead.", "latitude")
         if isinstance(given := self.azimuth, AzimuthRange):
@@ -120,7 +120,7 @@ class LaunchSite(Site):
     def _inclinations(self, body: Body) -> tuple[float, float]:
         """The least and the greatest that the azimuths give: cos i = cos(latitude) sin(azimuth)."""
         (middle, half), place = self._sector, self.position_km(body)
-        reach = float(np.hypot(*place[:2]) / np.linalg.norm(place))
+        cos_latitude = float(np.hypot(*place[:2]) / np.linalg.norm(place))
         off_east = abs((middle - pi / 2 + pi) % tau - pi)
         nearest, farthest = max(off_east - half, 0.0), min(off_east + half, pi)
-        return acos(reach * cos(nearest)), acos(reach * cos(farthest))
+        return acos(cos_latitude * cos(nearest)), acos(cos_latitude * cos(farthest))

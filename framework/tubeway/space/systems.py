@@ -60,7 +60,7 @@ class System:
 
     @property
     def hill_radius(self) -> float:
-        """The size of the secondary's realm, nondimensional."""
+        """The secondary's Hill radius, (μ/3)^⅓, nondimensional."""
         return (self.mu / 3) ** (1 / 3)
 
     def jacobi(self, states: ArrayLike) -> Array:
@@ -89,8 +89,8 @@ class System:
     def _points(self) -> Array:
         mu, hill = self.mu, self.hill_radius
 
-        def balanced(x: float) -> float:
-            """Newton's method on the force along the axis, which rises between the poles."""
+        def collinear_point(x: float) -> float:
+            """Newton's method on the force along the axis, which is monotonic between bodies."""
             for _ in range(12):
                 a, b = x + mu, x - 1 + mu
                 first, second = (1 - mu) / abs(a) ** 3, mu / abs(b) ** 3
@@ -98,7 +98,7 @@ class System:
             return x
 
         points = np.zeros((5, 6))
-        points[:3, 0] = [balanced(x) for x in (1 - mu - hill, 1 - mu + hill, -1.0)]
+        points[:3, 0] = [collinear_point(x) for x in (1 - mu - hill, 1 - mu + hill, -1.0)]
         points[3:, :2] = [[0.5 - mu, math.sqrt(0.75)], [0.5 - mu, -math.sqrt(0.75)]]
         return points
 
@@ -106,7 +106,7 @@ class System:
     def parse(given: "str | dict[str, Any] | System") -> "System":
         """From a name, or a table with any of `name`, `mu`, `length`, `time` and `radii`."""
         with input_errors(SystemTable.model_fields):
-            return _validated(given)
+            return _validate(given)
 
     def _dump(self) -> dict[str, Any]:
         """The table that `parse` reads back exactly."""
@@ -122,14 +122,14 @@ class System:
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> core_schema.CoreSchema:
         dump = core_schema.plain_serializer_function_ser_schema(cls._dump, when_used="json")
-        return core_schema.no_info_plain_validator_function(_validated, serialization=dump)
+        return core_schema.no_info_plain_validator_function(_validate, serialization=dump)
 
     @classmethod
     def __get_pydantic_json_schema__(cls, schema: Any, handler: Any) -> dict[str, Any]:
         return {"anyOf": [{"type": "string", "format": "system"}, SystemTable.model_json_schema()]}
 
 
-def _validated(given: Any) -> System:
+def _validate(given: Any) -> System:
     """`System.parse` inside a spec, where pydantic's own errors keep the path to the key."""
     if isinstance(given, System):
         return given
@@ -137,10 +137,10 @@ def _validated(given: Any) -> System:
         wanted = 'a name such as "earth-moon", or a table with a key such as mu'
         raise InputError(f"Give a system as {wanted}, not as {given!r:.40}.")
     table = {"name": given} if isinstance(given, str) else given
-    return _overridden(SystemTable.model_validate(table))
+    return _from_table(SystemTable.model_validate(table))
 
 
-def _named(name: str) -> System:
+def _by_name(name: str) -> System:
     key = plain(name).replace("-", " ").replace("_", " ").replace("/", " ").split()
     if (secondary := PAIRS.get("-".join(key))) is None:
         turned = "-".join(key[::-1])
@@ -153,12 +153,13 @@ def _named(name: str) -> System:
     return System(mu=mu, primary=primary, secondary=secondary, length_km=length, time_s=time)
 
 
-def _overridden(table: SystemTable) -> System:
+def _from_table(table: SystemTable) -> System:
+    """The named system, or a bare one, with the table's constants in place of its own."""
     for key, quantity in [("length", table.length), ("time", table.time)]:
         if quantity and not quantity.dimensional:
             raise InputError(f'A system\'s {key} needs a unit, such as "{quantity.example}".')
     if table.name is not None:
-        base = _named(table.name)
+        base = _by_name(table.name)
     elif table.mu is None or (table.length is None) != (table.time is None):
         raise InputError("A system with no name needs mu, and both or neither of length and time.")
     else:

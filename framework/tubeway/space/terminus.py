@@ -33,7 +33,7 @@ class JacobiOrbit(Spec):
         self.one_of("jacobi", "energy")
         return self
 
-    def _constant(self, system: System) -> float:
+    def _jacobi_constant(self, system: System) -> float:
         """The Jacobi constant as a number."""
         if isinstance(self.jacobi, str):
             return float(system.jacobi(system.point(self.jacobi)))
@@ -90,7 +90,7 @@ class Terminus(Spec):
     """At a start, the launch site and its azimuths, in place of `inclination`. It needs dates."""
 
     @model_validator(mode="after")
-    def _possible(self) -> Self:
+    def _check_keys(self) -> Self:
         self.one_of("altitude", "radius")
         self.one_of("orbit", "c3", required=False)
         self.one_of("inclination", "site", required=False)
@@ -129,11 +129,11 @@ class Terminus(Spec):
                 f"{least:.6g} km2/s2. Give more."
             )
         elif isinstance(self.orbit, JacobiOrbit):
-            system = self._home(model)
+            system = self._jacobi_system(model)
             center = (self.body == system.secondary.name) - system.mu
             x = center + np.array([-1, 1]) * radius_km / system.length_km
             most = system.jacobi(np.outer(x, np.eye(6)[0])).max()
-            if (jacobi := self.orbit._constant(system)) > most:
+            if (jacobi := self.orbit._jacobi_constant(system)) > most:
                 raise InputError(
                     f"No orbit with jacobi = {jacobi:.6g} gets {radius_km:.6g} km from "
                     f"{self.body}. The most that does is {most:.6g}."
@@ -141,7 +141,7 @@ class Terminus(Spec):
 
     def jacobi(self, model: Model, t: ArrayLike, states: Array) -> Array:
         """The Jacobi constant of states, in the CR3BP of the body and the one that it circles."""
-        return self._home(model).jacobi(self._rotating(model, t, states))
+        return self._jacobi_system(model).jacobi(self._rotating(model, t, states))
 
     def liftoff(self, model: Model, t: float, state: Array) -> tuple[float, float]:
         """The time and the azimuth, in radians, of the launch from `site` that leads to a state."""
@@ -149,46 +149,50 @@ class Terminus(Spec):
             raise InputError("The terminus names no launch site. Give it one.", "site")
         ascent = Ascent(model, self.body, self.site, self.radius_km(model))
         coast = np.array([ascent.coast(t, state)])
-        then, _, _, azimuth = ascent.liftoff(np.array([t]), state[None], coast)
-        return float(then[0]), float(azimuth[0] % math.tau)
+        liftoff_t, _, _, azimuth = ascent.liftoff(np.array([t]), state[None], coast)
+        return float(liftoff_t[0]), float(azimuth[0] % math.tau)
 
     def _c3_km2_s2(self, model: Model) -> float:
         assert self.c3
         return self.c3.of(model) * (model.length_km / model.time_s) ** 2
 
-    def _home(self, model: Model) -> System:
+    def _jacobi_system(self, model: Model) -> System:
         """The system to which the Jacobi constants at this terminus belong."""
         if (system := model.system_of(self.body) or model.system) is None:
             raise InputError(f"A Jacobi constant at {self.body} needs the body that it circles.")
         return system
 
     def _rotating(self, model: Model, t: ArrayLike, states: Array) -> Array:
-        """The states in the CR3BP of `_home`, with their distance and speed from the body kept."""
-        system, t = self._home(model), np.broadcast_to(t, states.shape[:-1])
+        """The states in the CR3BP of `_jacobi_system`, the same as seen from the body."""
+        system, t = self._jacobi_system(model), np.broadcast_to(t, states.shape[:-1])
         arm = model.relative(system.primary.name, t, model.state_of(system.secondary.name, t))
         x, z = unit(arm[..., :3]), unit(np.cross(arm[..., :3], arm[..., 3:]))
         turn = np.stack([x, np.cross(z, x), z], axis=-1)
-        seen = model.relative(self.body, t, states) / system.length_km
-        r, v = np.moveaxis(seen.reshape(*t.shape, 2, 3) @ turn, -2, 0)
+        relative = model.relative(self.body, t, states) / system.length_km
+        r, v = np.moveaxis(relative.reshape(*t.shape, 2, 3) @ turn, -2, 0)
         v = v * system.time_s - np.cross([0.0, 0.0, 1.0], r)
         place = (self.body == system.secondary.name) - system.mu
         return np.concatenate([r + [place, 0.0, 0.0], v], axis=-1)
 
     def burn_m_s(self, model: Model, t: ArrayLike, states: Array) -> Array:
-        """The speed of the states over that of `orbit`. Its size is the burn."""
+        """The impulse between each state and `orbit`, in m/s. Negative if the state is slower.
+
+        For a circle or an ellipse it also removes the radial speed. For a `JacobiOrbit` it is along
+        the velocity in the rotating frame.
+        """
         if self.orbit is None:
             return np.zeros(states.shape[:-1])
         if isinstance(self.orbit, JacobiOrbit):
-            system, rotating = self._home(model), self._rotating(model, t, states)
+            system, rotating = self._jacobi_system(model), self._rotating(model, t, states)
             speed = norm(rotating[..., 3:])
-            squared = speed**2 + system.jacobi(rotating) - self.orbit._constant(system)
+            squared = speed**2 + system.jacobi(rotating) - self.orbit._jacobi_constant(system)
             excess = speed - np.sqrt(np.maximum(squared, 0))
             return excess * 1e3 * system.length_km / system.time_s
-        seen = model.relative(self.body, t, states)
-        r, v = seen[..., :3], seen[..., 3:]
-        climb = np.vecdot(unit(r), v)
+        relative = model.relative(self.body, t, states)
+        r, v = relative[..., :3], relative[..., 3:]
+        radial_speed = np.vecdot(unit(r), v)
         squared = model.body(self.body).gm / norm(r)
         if isinstance(self.orbit, EllipticOrbit):
             squared = squared * (2 - norm(r) / self.orbit._axis_km(model, self.body, norm(r)))
         excess = norm(np.cross(unit(r), v)) - np.sqrt(np.maximum(squared, 0))
-        return 1e3 * np.copysign(np.hypot(excess, climb), excess)
+        return 1e3 * np.copysign(np.hypot(excess, radial_speed), excess)

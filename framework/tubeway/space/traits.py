@@ -1,5 +1,9 @@
-"""What a model can do, found by trying its five methods at a few states and times."""
+"""A model's properties, such as autonomy, period and symmetry, found from its equations.
 
+Each compares accelerations at the states and times of `probes`, so a model need declare none.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -10,21 +14,45 @@ from tubeway.space.arrays import Array, norm
 from tubeway.space.equilibria import Equilibria
 from tubeway.space.functions import NUMERIC
 from tubeway.space.potential import Potential
-from tubeway.space.trials import (
-    LATER,
+from tubeway.space.probes import (
+    PROBE_TIMES,
     ROUNDING,
     Dynamics,
     accelerations,
-    instants,
+    agree,
     is_inertial,
-    same,
+    probe_states,
+    probe_times,
     time_unit,
-    trial_states,
 )
 
 T = TypeVar("T")
 
+# The signs with which each reflection maps a state.
 MIRRORS = {"xz": [1, -1, 1, -1, 1, -1], "x": [1, -1, -1, -1, 1, 1], "xy": [1, 1, -1, 1, 1, -1]}
+
+
+@dataclass(frozen=True)
+class PeriodSearchSettings:
+    """The tuning of `period_of`."""
+
+    spans: tuple[float, ...] = (0.1, 4.0, 160.0, 6400.0)
+    """The spans that are scanned, in time units. Short ones come first, since a long one's grid
+    would alias a short period. The last is about a thousand revolutions of the system."""
+    grid_points: int = 4001
+    """Times in a scan. Each span is 40 times the one before, so a period that the earlier scan was
+    too short for has at least 100 of them."""
+    candidate_depth: float = 0.2
+    """A local minimum of the mismatch is a candidate if it is below this share of the largest."""
+    max_candidates: int = 40
+    """Bounds the work on a quasi-periodic model, which has many near-returns and no period."""
+    iterations: int = 8
+    """Gauss–Newton steps on a candidate. They converge quadratically from within one grid step."""
+    tolerance: float = 1e-9
+    """The mismatch that a period may leave, as a share of how much the accelerations vary."""
+
+
+SETTINGS = PeriodSearchSettings()
 
 
 class trait(cached_property[T]):
@@ -86,24 +114,25 @@ class Traits:
         """
         if self.is_cr3bp or not self.autonomous:
             return frozenset(MIRRORS if self.is_cr3bp else ())
-        states = trial_states(self)
+        states = probe_states(self)
         found = accelerations(self, self.start_time, states)
         return frozenset(
             name
             for name, signs in MIRRORS.items()
-            if same(accelerations(self, self.start_time, states * signs) * signs[:3], found)
+            if agree(accelerations(self, self.start_time, states * signs) * signs[:3], found)
         )
 
     def jacobi_constant(self: Any, states: ArrayLike) -> Array:
         """The Jacobi constant of states in its rotating frame. Without one, it is the CR3BP's.
 
-        That of the CR3BP gains twice the work of the further forces on a way in from far above.
+        With further forces it is the CR3BP's constant plus twice their potential, which is taken
+        as zero far up the z axis.
         """
         states = np.asarray(states, float)
-        plain = self.system.jacobi(states)
+        cr3bp = self.system.jacobi(states)
         if self.is_cr3bp or not self.has_jacobi:
-            return plain
-        return plain + 2 * self._potential.at(states[..., :3])
+            return cr3bp
+        return cr3bp + 2 * self._potential.at(states[..., :3])
 
     def libration_point(self: Any, name: str) -> Array:
         """The state of "L1" to "L5", continued from the CR3BP's if the model is autonomous.
@@ -126,7 +155,7 @@ class Traits:
 def is_tabulated(model: Dynamics) -> bool:
     """Whether the bodies' paths come from tables that change with time, as a kernel's do."""
     t = model.start_time
-    places = [np.array([*model.body_states(t, p, NUMERIC).values()]) for _, p in instants(model)]
+    places = [np.array([*model.body_states(t, p, NUMERIC).values()]) for _, p in probe_times(model)]
     return any(not np.array_equal(place, places[0]) for place in places)
 
 
@@ -135,7 +164,7 @@ def is_rotating(model: Dynamics) -> bool:
     if not (system := model.system):
         return False
     wanted = {system.primary.name: -system.mu, system.secondary.name: 1 - system.mu}
-    for t, p in instants(model):
+    for t, p in probe_times(model):
         bodies = model.body_states(t, p, NUMERIC)
         for name, x in wanted.items():
             if name not in bodies or norm(np.subtract(bodies[name], [x, 0, 0, 0, 0, 0])) > 1e-12:
@@ -145,50 +174,53 @@ def is_rotating(model: Dynamics) -> bool:
 
 def is_autonomous(model: Dynamics) -> bool:
     """Whether the accelerations are the same at every time."""
-    states = trial_states(model)
-    first, *later = (accelerations(model, t, states, p) for t, p in instants(model))
-    return all(same(other, first) for other in later)
+    states = probe_states(model)
+    first, *later = (accelerations(model, t, states, p) for t, p in probe_times(model))
+    return all(agree(other, first) for other in later)
 
 
 def is_cr3bp(model: Dynamics) -> bool:
     """Whether the bodies, the units and the accelerations are those of the system's CR3BP."""
     system = model.system
-    if system and model == (plain := model.three_body(system)):
+    if system and model == (cr3bp := model.three_body(system)):
         return True
     if not system or len(model.masses) != 2 or not is_rotating(model):
         return False
     if (model.length_km, model.time_s) != (system.length_km, system.time_s):
         return False
-    states = trial_states(model)
-    wanted = accelerations(plain, 0.0, states)
-    return all(same(accelerations(model, t, states, p), wanted) for t, p in instants(model))
+    states = probe_states(model)
+    wanted = accelerations(cr3bp, 0.0, states)
+    return all(agree(accelerations(model, t, states, p), wanted) for t, p in probe_times(model))
 
 
 def period_of(model: Dynamics) -> float | None:
     """The least time after which the accelerations repeat, within a thousand revolutions.
 
-    Each dip in their distance from those at the start is a candidate. It is sharpened by
-    Gauss–Newton steps, and must then hold at other times too.
+    The accelerations at a few fixed states are a function of time. Each local minimum of their
+    distance from the initial ones is a candidate. Gauss–Newton steps refine it, and it is the
+    period if the accelerations then repeat at all the probe times.
     """
-    t0, unit, states = model.start_time, time_unit(model), trial_states(model)[-4:]
-    if any(not np.array_equal(p, model.parameters(t0)) for _, p in instants(model)):
+    t0, unit, states = model.start_time, time_unit(model), probe_states(model)[-4:]
+    if any(not np.array_equal(p, model.parameters(t0)) for _, p in probe_times(model)):
         return None
 
     def signal(t: Array) -> Array:
         return accelerations(model, t0 + t[:, None], states).reshape(len(t), -1)
 
-    trials, first = unit * LATER, signal(unit * LATER)
-    for reach in unit * np.array([0.1, 4.0, 160.0, 6400.0]):  # short first, against aliasing
-        grid = np.linspace(0, reach, 4001)
-        gap = norm(signal(grid) - first[0])
-        dips = (gap[1:-1] <= gap[:-2]) & (gap[1:-1] < gap[2:]) & (gap[1:-1] < 0.2 * gap.max())
-        for period in grid[1:-1][dips][:40]:
-            for _ in range(8):
-                step = 1e-3 * grid[1]
-                rate = (signal(trials + period + step) - signal(trials + period - step)) / step / 2
-                miss = signal(trials + period) - first
-                period -= np.clip(np.vdot(rate, miss) / np.vdot(rate, rate), -grid[1], grid[1])
-            allowed = 1e-9 * gap.max() + ROUNDING * np.abs(first).max()
-            if period > grid[1] and np.abs(signal(trials + period) - first).max() < allowed:
+    probes = unit * PROBE_TIMES
+    initial = signal(probes)
+    for span in unit * np.array(SETTINGS.spans):
+        grid = np.linspace(0, span, SETTINGS.grid_points)
+        spacing, gap = grid[1], norm(signal(grid) - initial[0])
+        minima = (gap[1:-1] <= gap[:-2]) & (gap[1:-1] < gap[2:])
+        minima &= gap[1:-1] < SETTINGS.candidate_depth * gap.max()
+        allowed = SETTINGS.tolerance * gap.max() + ROUNDING * np.abs(initial).max()
+        for period in grid[1:-1][minima][: SETTINGS.max_candidates]:
+            for _ in range(SETTINGS.iterations):
+                times, step = probes + period, 1e-3 * spacing
+                rate = (signal(times + step) - signal(times - step)) / step / 2
+                residual = signal(times) - initial
+                period -= np.clip(np.vdot(rate, residual) / np.vdot(rate, rate), -spacing, spacing)
+            if period > spacing and np.abs(signal(probes + period) - initial).max() < allowed:
                 return float(period)
     return None
