@@ -7,7 +7,17 @@ import pytest
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
-from tubeway import Body, Epoch, InputError, Model, RotatingFrame, propagate
+from tubeway import (
+    Body,
+    Epoch,
+    InputError,
+    Leg,
+    Model,
+    RotatingFrame,
+    Trajectory,
+    Transition,
+    propagate,
+)
 from tubeway_plugins.spice.windows import shared_windows
 
 DAY, AU_KM = 86400.0, 149_597_870.7
@@ -186,3 +196,21 @@ def test_a_model_survives_pickling_and_its_own_json(cislunar):
         assert copy.exported() == model.exported()
         assert np.array_equal(copy.parameters(copy.start_time), model.parameters(model.start_time))
     assert not {"j2", "solar_pressure"} & cislunar.exported().keys()
+
+
+@pytest.mark.parametrize("center", ["earth", "sun"])
+@pytest.mark.parametrize("forward", [True, False])
+def test_a_low_orbit_keeps_to_the_earth_when_the_moon_is_added_or_removed(center, forward):
+    """Without the Moon, "earth" is the barycentre of the two. Only a distant path keeps to that."""
+    models = [
+        ephemeris(center, "earth", "sun", *moon, epoch="2030-01-01") for moon in ([], ["moon"])
+    ]
+    source, target = models if forward else models[::-1]
+    t = source.start_time + np.array([0.0, 60.0])
+    about_earth = np.array([[6778.0, 0, 0, 0, 7.67, 0], [1.5e6, 0, 0, 0, 0.3, 0]])
+    leg = Leg(source, t, source.absolute("earth", t, about_earth))
+
+    (moved,) = Transition(Trajectory(leg), target).guess(t[0])
+    assert_allclose(target.relative("earth", t, moved.states)[0], about_earth[0], atol=1e-6)
+    from_sun = [g.model.relative("sun", t, g.states)[1] for g in (moved, leg)]
+    assert_allclose(*from_sun, atol=0.01, rtol=0)

@@ -18,9 +18,9 @@ START = [0.5, 0.1, 0.05, 0.1, 0.8, 0.02]
 class Ornate(Cr3bp):
     """Every kind of operation, on constants, on linear functions of time and on the state."""
 
-    def own_accelerations(self, t, state, p, m):
+    def gravity_accelerations(self, t, state, p, m):
         x, y, z, vx, _, vz = state
-        ax, ay, az = super().own_accelerations(t, state, p, m)
+        ax, ay, az = super().gravity_accelerations(t, state, p, m)
         trig = m.sin(2 * t + p[0]) * m.cos(x * t) + m.tan(y / 3) + m.atan2(y, 2 + x) + m.atan(t)
         inverse = m.asin(z) + m.acos(x / 3) + m.log(2 + y) + m.sqrt(2 + vx) / (1 + t * t)
         rest = m.sinh(z) * m.cosh(y) + m.tanh(vz) + m.erf(x) + m.exp(-t) + m.pow(2 + x, y) + z**3

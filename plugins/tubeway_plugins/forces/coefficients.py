@@ -43,7 +43,7 @@ class Header(NamedTuple):
     line: int
 
 
-class Fault(Exception):
+class FileFault(Exception):
     """What is wrong with a file: the line or 0, the words, and the key to change."""
 
 
@@ -62,25 +62,25 @@ def _read(path: Path, _: tuple, degree: int, order: int) -> Coefficients:
         lines = ((number, line) for number, line in found if line.strip())
         first = next(lines, (0, "?"))
         header, rows = _format_of(first[1])(chain([first], lines))
-        _check_whole(text)
+        _check_not_truncated(text)
         if degree > header.degree or order > header.order:
             key = "degree" if degree > header.degree else "order"
             words = f"it goes only to {key} {getattr(header, key):g}. Give that or less."
-            raise Fault(header.line, words, key)
+            raise FileFault(header.line, words, key)
         return Coefficients(header.gm, header.radius_km, *_table(rows, degree, order))
     except InputError as error:
         raise InputError(str(error), "file") from None
-    except Fault as fault:
+    except FileFault as fault:
         line, words, key = (*fault.args, "file")[:3]
         raise InputError(f"'{path}'{f', line {line}' if line else ''}: {words}", key) from None
 
 
-def _check_whole(text: str) -> None:
+def _check_not_truncated(text: str) -> None:
     """Refuse a last line that has no end, unless its numbers are like those of the one before."""
     before, last = ["", *text[-2000:].split("\n")][-2:]
     if last.strip() not in ("", "END") and _form(last) != _form(before):
         words = "the file ends in the middle of this line. Get it again, or end the line."
-        raise Fault(text.count("\n") + 1, words)
+        raise FileFault(text.count("\n") + 1, words)
 
 
 def _form(line: str) -> tuple[int, str]:
@@ -104,9 +104,9 @@ def _icgem(lines: Lines) -> tuple[Header, Rows]:
             break
         keys["gravity_constant" if key.endswith("gravity_constant") else key] = number, value
     else:
-        raise Fault(0, f"it is not a gravity field, or ends within its header. {FORMATS}")
+        raise FileFault(0, f"it is not a gravity field, or ends within its header. {FORMATS}")
     if missing := {"gravity_constant", "radius"} - keys.keys():
-        raise Fault(number, f"the header ends without {min(missing)}. Add it.")
+        raise FileFault(number, f"the header ends without {min(missing)}. Add it.")
     if (norm := keys.get("norm", (0, "fully_normalized")))[1] != "fully_normalized":
         raise _unnormalised(norm[0])
     gm, radius = (_number(*keys[key]) for key in ("gravity_constant", "radius"))
@@ -118,7 +118,7 @@ def _icgem(lines: Lines) -> tuple[Header, Rows]:
             if key.lower() in ("gfc", "gfct"):
                 yield number, fields
             elif key.lower() not in ("trnd", "dot", "asin", "acos"):  # the variations with time
-                raise Fault(number, f"'{key:.20}' is no coefficient's key. Start it with gfc.")
+                raise FileFault(number, f"'{key:.20}' is no coefficient's key. Start it with gfc.")
 
     return Header(gm / 1e9, radius / 1e3, most, most, keys.get("max_degree", (0,))[0]), rows()
 
@@ -136,7 +136,7 @@ def _pds(lines: Lines) -> tuple[Header, Rows]:
 def _gmat(lines: Lines) -> tuple[Header, Rows]:
     number, line = next((pair for pair in lines if pair[1].startswith("POTFIELD")), (0, ""))
     if len(fields := [line[8:11], line[11:14], *line[14:].split()]) < 5:
-        raise Fault(number, "it has no whole POTFIELD line. Get the file again.")
+        raise FileFault(number, "it has no whole POTFIELD line. Get the file again.")
     degree, order, _, gm, radius, norm = (_number(number, x) for x in [*fields, "1"][:6])
     if norm != 1:
         raise _unnormalised(number)
@@ -157,14 +157,16 @@ def _table(rows: Rows, degree: int, order: int) -> Array:
     number, highest = 0, 0
     for number, fields in rows:
         if len(fields) < 4:
-            raise Fault(number, "it must have a degree, an order, C and S. Get the file again.")
+            raise FileFault(number, "it must have a degree, an order, C and S. Get the file again.")
         n, m = (int(_number(number, field)) for field in fields[:2])
         if not 0 <= m <= n:
-            raise Fault(number, f"there is no order {m} at degree {n}. Get the file again.")
+            raise FileFault(number, f"there is no order {m} at degree {n}. Get the file again.")
         highest = max(highest, n)
         if 1 <= n <= degree and m <= order:
             if n > 1 and (n, m) not in missing:
-                raise Fault(number, f"degree {n} and order {m} come a second time. Keep one line.")
+                raise FileFault(
+                    number, f"degree {n} and order {m} come a second time. Keep one line."
+                )
             table[:, n, m] = [_number(number, field) for field in fields[2:4]]
             if np.abs(table[:, n, m]).max() >= 1:
                 raise _unnormalised(number)
@@ -173,17 +175,21 @@ def _table(rows: Rows, degree: int, order: int) -> Array:
                 return table
     n, m = min(missing)
     if n < highest:
-        raise Fault(0, f"it lacks the coefficients of degree {n} and order {m}. Add their line.")
+        raise FileFault(
+            0, f"it lacks the coefficients of degree {n} and order {m}. Add their line."
+        )
     remedy = f"Give a degree of {n - 1} or less, or get the whole file." if n > 2 else FORMATS
-    raise Fault(number, f"the file ends here, before degree {n} and order {m}. {remedy}", "degree")
+    raise FileFault(
+        number, f"the file ends here, before degree {n} and order {m}. {remedy}", "degree"
+    )
 
 
 def _number(line: int, text: str) -> float:
     text = text.strip()
     if NUMBER.fullmatch(text) and math.isfinite(found := float(text.lower().replace("d", "e"))):
         return found
-    raise Fault(line, f"'{text:.30}' is not a number. Correct it, or get the file again.")
+    raise FileFault(line, f"'{text:.30}' is not a number. Correct it, or get the file again.")
 
 
-def _unnormalised(line: int) -> Fault:
-    return Fault(line, "the coefficients are unnormalised. Give a fully normalised file.")
+def _unnormalised(line: int) -> FileFault:
+    return FileFault(line, "the coefficients are unnormalised. Give a fully normalised file.")

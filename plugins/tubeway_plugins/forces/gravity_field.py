@@ -1,4 +1,4 @@
-"""What a body's gravity adds to that of a point mass."""
+"""The non-spherical part of a body's gravity: J2 alone, or a series of spherical harmonics."""
 
 import math
 from abc import abstractmethod
@@ -24,10 +24,10 @@ from tubeway_plugins.spice.files import stamp
 from tubeway_plugins.spice.kernels import Kernels
 
 BUILT_IN = {"earth": ("egm2008.gfc", 70), "moon": ("grgm1200a.gfc", 100)}
-HIGHEST = 360  # the recursion would overflow near degree 1,400, and is slow long before
+MAX_DEGREE = 360  # the recursion would overflow near degree 1,400, and is slow long before
 # How far a file's GM may be from its body's. Pluto's differs by 12% with and without Charon, and
 # the nearest two planets, Uranus and Neptune, by 15%; the radius tells Venus from the Earth.
-GM_MISFIT, RADIUS_MISFIT = 0.13, 0.04
+GM_TOLERANCE, RADIUS_TOLERANCE = 0.13, 0.04
 
 
 class GravityField(Force):
@@ -35,7 +35,7 @@ class GravityField(Force):
 
     body: NameOrId
     """Any body of the model."""
-    degree: StrictInt = Field(ge=2, le=HIGHEST)
+    degree: StrictInt = Field(ge=2, le=MAX_DEGREE)
     """The highest degree. Far from the body, those that are negligible there are left out."""
     order: StrictInt | None = Field(None, ge=0)
     """The highest order. By default the degree."""
@@ -72,7 +72,7 @@ class GravityField(Force):
         return self.file or (FOLDER / BUILT_IN[body.name][0] if body.name in BUILT_IN else None)
 
     def coefficients(self, model: Any) -> Coefficients:
-        """The field, once it is known to be this body's."""
+        """The field's coefficients. It refuses a file that is another body's, or unnormalised."""
         body = self.body_in(model)
         most = BUILT_IN.get(body.name, ("", 2))[1]
         if not self.file and self.degree > most:
@@ -86,7 +86,7 @@ class GravityField(Force):
             path, self.degree, self.degree if self.order is None else self.order
         )
         if self.file:
-            _check_owner(field, body, path)
+            _check_body(field, body, path)
             j2 = model.spice.constants.get(f"BODY{shape_id(body)}_J2", [math.inf])[0]
             if abs(field.j2 / math.sqrt(5) - j2) < 0.05 * j2 < math.inf:
                 raise InputError(
@@ -113,15 +113,15 @@ def reference_radius_km(body: Body, kernels: Kernels, key: str) -> float:
     return radius_km
 
 
-def _check_owner(field: Coefficients, body: Body, path: Path) -> None:
+def _check_body(field: Coefficients, body: Body, path: Path) -> None:
     """Refuse a file whose GM or radius is another body's. A small body may have any radius."""
     if body.parent and body.naif:  # its true constants, whatever a system overrides
         body = Body.named(body.name)
     round_body = body.radius_km > 1000
     if (
-        abs(field.gm / body.gm - 1) > GM_MISFIT
+        abs(field.gm / body.gm - 1) > GM_TOLERANCE
         or field.radius_km <= 0
-        or (round_body and abs(field.radius_km / body.radius_km - 1) > RADIUS_MISFIT)
+        or (round_body and abs(field.radius_km / body.radius_km - 1) > RADIUS_TOLERANCE)
     ):
         raise InputError(
             f"'{path}' is the field of another body: its GM is {field.gm:.7g} km³/s² and its "
@@ -138,8 +138,8 @@ def _series(path: Path, _: tuple, rows: int, orders: int) -> Series:
     return Series(field.cosines, field.sines)
 
 
-class PlacedField(Force):
-    """A field in a model's units. With `indirect`, its pull on the origin is taken away."""
+class ScaledField(Force):
+    """A field in a model's units. `indirect` subtracts the origin's own acceleration by it."""
 
     model_config = ConfigDict(arbitrary_types_allowed=True)
 
@@ -150,7 +150,7 @@ class PlacedField(Force):
     indirect: bool = False
 
     @abstractmethod
-    def pull(self, t: Any, bodies: Mapping[str, Terms], p: Terms, m: Any) -> Callable:
+    def acceleration_at(self, t: Any, bodies: Mapping[str, Terms], p: Terms, m: Any) -> Callable:
         """The acceleration at this time, as a function of the position from the body."""
 
     def breaks(self, model: Any, start: float, end: float) -> Array:
@@ -170,12 +170,12 @@ class PlacedField(Force):
     def accelerations(
         self, t: Any, state: Terms, bodies: Mapping[str, Terms], p: Terms, m: Any
     ) -> Terms:
-        pull, place = self.pull(t, bodies, p, m), bodies[self.body]
-        direct = pull(offset(state, place))
-        return offset(direct, pull([-x for x in place[:3]])) if self.indirect else direct
+        acceleration, place = self.acceleration_at(t, bodies, p, m), bodies[self.body]
+        direct = acceleration(offset(state, place))
+        return offset(direct, acceleration([-x for x in place[:3]])) if self.indirect else direct
 
 
-class Oblateness(PlacedField):
+class Oblateness(ScaledField):
     """J2 alone, which needs only the pole."""
 
     j2: float
@@ -183,20 +183,20 @@ class Oblateness(PlacedField):
     def parameters(self, model: Any, t: float) -> Sequence[float]:
         return [self.gm, self.j2 * self.radius**2, *self.axes.parameters(t)]
 
-    def pull(self, t: Any, bodies: Mapping[str, Terms], p: Terms, m: Any) -> Callable:
+    def acceleration_at(self, t: Any, bodies: Mapping[str, Terms], p: Terms, m: Any) -> Callable:
         pole = self.axes.rows(t, bodies, p[2:], m)[-1]
 
-        def pull(r: Terms) -> Terms:
+        def acceleration(r: Terms) -> Terms:
             square, height = squared(r), dot(r, pole)
             size = 1.5 * p[1] * (-p[0] * square**-1.5) / square
             radial, axial = size * (1.0 - 5.0 * height**2 / square), 2.0 * size * height
             return [radial * x + axial * k for x, k in zip(r, pole, strict=True)]
 
-        return pull
+        return acceleration
 
 
-class Harmonics(PlacedField):
-    """A whole series."""
+class Harmonics(ScaledField):
+    """A series of spherical harmonics, evaluated on the body's own axes."""
 
     series: Series
 
@@ -205,20 +205,20 @@ class Harmonics(PlacedField):
             [[self.gm / self.radius**2, 1 / self.radius], self.axes.parameters(t)]
         )
 
-    def pull(self, t: Any, bodies: Mapping[str, Terms], p: Terms, m: Any) -> Callable:
+    def acceleration_at(self, t: Any, bodies: Mapping[str, Terms], p: Terms, m: Any) -> Callable:
         rows = self.axes.rows(t, bodies, p[2:], m)
         cos, sin = self.axes.spin(t, bodies, p[2:], m) if self.series.order else (1.0, 0.0)
 
-        def pull(r: Terms) -> Terms:
+        def acceleration(r: Terms) -> Terms:
             x, y, z = (p[1] * dot(row, r) for row in rows)
             local = [cos * x + sin * y, cos * y - sin * x, z]
-            x, y, z = (p[0] * a for a in self._local(local, m))
+            x, y, z = (p[0] * a for a in self._body_fixed(local, m))
             turned = [cos * x - sin * y, sin * x + cos * y, z]
             return [dot(column, turned) for column in zip(*rows, strict=True)]
 
-        return pull
+        return acceleration
 
-    def _local(self, position: Terms, m: Any) -> Terms:
+    def _body_fixed(self, position: Terms, m: Any) -> Terms:
         if isinstance(m, Tracer):
             return m.field(self.series, position)
         points = np.array(np.broadcast_arrays(*position))

@@ -15,12 +15,12 @@ import numpy as np
 from tubeway import Array, Terms
 from tubeway_plugins.forces.terms import squared, total
 
-# Of the gravity at the surface. A degree whose pull stays below this is left out of a flight: at
-# the Earth it moves a spacecraft by under a millimetre in a day.
+# Of the gravity at the surface. A degree whose acceleration stays below this is left out of a
+# flight: at the Earth it moves a spacecraft by under a millimetre in a day.
 NEGLIGIBLE = 1e-14
 # The same for `evaluated`, where what is left out must be lost in the rounding of even a distant
-# body's pull. A jump there would look like a force that has no potential.
-LOST = 1e-22
+# body's gravity. A jump there would look like a force that has no potential.
+BELOW_ROUNDING = 1e-22
 COMPILED = bool(find_spec("llvmlite"))
 ROWS, POINTS = 12, 260  # of the recursion that are held at once, so that they stay in the cache
 
@@ -41,9 +41,9 @@ class Series:
         """The distance within which a term may outweigh the central one: the series is useless."""
 
     def reaches(self, negligible: float) -> Array:
-        """For each degree, the distance beyond which every higher one pulls by less than that."""
-        felt = (self._largest / negligible) ** (1 / (np.arange(self.degree + 1) + 2))
-        return np.append(np.maximum.accumulate(felt[:0:-1])[::-1], 0.0)
+        """For each degree, the distance beyond which every higher one is `negligible`."""
+        ranges = (self._largest / negligible) ** (1 / (np.arange(self.degree + 1) + 2))
+        return np.append(np.maximum.accumulate(ranges[:0:-1])[::-1], 0.0)
 
     @cached_property
     def components(self) -> list["Series"]:
@@ -96,15 +96,17 @@ class Series:
         if COMPILED and not np.iscomplexobj(points):
             from tubeway_plugins.integrators.picard.harmonics import summed
 
-            return summed(self.packed(LOST), points)
+            return summed(self.packed(BELOW_ROUNDING), points)
         found = np.empty_like(points)
         for first in range(0, points.shape[1], POINTS):
-            found[:, first : first + POINTS] = self._summed(points[:, first : first + POINTS])
+            found[:, first : first + POINTS] = self._sum_with_numpy(
+                points[:, first : first + POINTS]
+            )
         return found
 
-    def _summed(self, points: Array) -> Array:
+    def _sum_with_numpy(self, points: Array) -> Array:
         inverse = 1 / (points * points).sum(axis=0)
-        size = int((self.reaches(LOST) > np.fmax.reduce(inverse.real) ** -0.5).sum()) + 2
+        size = int((self.reaches(BELOW_ROUNDING) > np.fmax.reduce(inverse.real) ** -0.5).sum()) + 2
         if size <= 2:
             return np.zeros_like(points)
         (x, y, z), orders = points * inverse, min(size, self.order + 2)
@@ -124,11 +126,13 @@ class Series:
                 new -= np.multiply(scale, older, out=behind)
             sums[:width] += weights[:width, :, first : first + count] @ block[2:].transpose(1, 0, 2)
             block[:2] = block[-2:]
-        summed = np.einsum("mkap,kmp->ap", sums.reshape(orders, 2, 3, -1), _turns(x, y, orders))
+        summed = np.einsum(
+            "mkap,kmp->ap", sums.reshape(orders, 2, 3, -1), _complex_powers(x, y, orders)
+        )
         return summed * np.sqrt(inverse)
 
 
-def _turns(x: Array, y: Array, count: int) -> Array:
+def _complex_powers(x: Array, y: Array, count: int) -> Array:
     """The real and the imaginary parts of the first powers of x + iy."""
     if np.iscomplexobj(x):  # the tiny steps of complex-step differentiation must be kept apart
         parts = [(np.ones_like(x), np.zeros_like(x))]

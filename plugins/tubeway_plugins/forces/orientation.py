@@ -1,4 +1,4 @@
-"""The axes that turn with a body, as each kind of model can give them."""
+"""Body-fixed axes for a gravity field, as each kind of model can give them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -49,7 +49,7 @@ class CentersPole(Axes):
         return [bodies[POLE][:3]]
 
 
-class Spinning(Axes):
+class UniformSpin(Axes):
     """A planet of a circular model, which turns evenly about z."""
 
     def __init__(self, rate: float, phase: float) -> None:
@@ -62,8 +62,8 @@ class Spinning(Axes):
         return m.cos(p[0] * t + p[1]), m.sin(p[0] * t + p[1])
 
 
-class Facing(Axes):
-    """A moon of a circular model, whose x axis points at its planet."""
+class Synchronous(Axes):
+    """A moon of a circular model, in synchronous rotation: its x axis points at its planet."""
 
     def __init__(self, moon: str, planet: str) -> None:
         self.moon, self.planet = moon, planet
@@ -106,7 +106,7 @@ class AxesWindows(Windows):
         return 3
 
     def _sample(self, t: Array) -> Array:
-        slow = _turn(-self.rate * t, 2) @ body_axes(self.kernels, self.naif, t)
+        slow = _axis_rotation(-self.rate * t, 2) @ body_axes(self.kernels, self.naif, t)
         return np.pad(slow.transpose(1, 0, 2), [(0, 0), (0, 0), (0, 3)])
 
 
@@ -142,11 +142,11 @@ def body_axes(kernels: Kernels, naif: int, t: Array) -> Array:
         axes = np.array([spice.tipbod("J2000", code, time) for time in t])
     if code == MOON:
         z, y, x = np.radians(TO_PRINCIPAL) / 3600
-        return _turn(z, 2) @ _turn(y, 1) @ _turn(x, 0) @ axes
+        return _axis_rotation(z, 2) @ _axis_rotation(y, 1) @ _axis_rotation(x, 0) @ axes
     return axes
 
 
-def _turn(angle: Array | float, axis: int) -> Array:
+def _axis_rotation(angle: Array | float, axis: int) -> Array:
     """The matrices onto axes that are turned by an angle about one of their own."""
     cos, sin, i, j = np.cos(angle), np.sin(angle), (axis + 1) % 3, (axis + 2) % 3
     turn = np.zeros((*np.shape(angle), 3, 3))

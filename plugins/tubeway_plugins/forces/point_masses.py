@@ -13,7 +13,7 @@ def gm_of(model: Model, body: str) -> float:
 
 
 class CentralBody(Force):
-    """The pull of the body at the origin."""
+    """The gravity of the body at the origin."""
 
     body: str
 
@@ -28,7 +28,7 @@ class CentralBody(Force):
 
 
 class ThirdBody(CentralBody):
-    """The pull of another body, less its pull on the one at the origin."""
+    """A third-body perturbation: the direct term, less the acceleration of the origin."""
 
     def accelerations(
         self, t: Any, state: Terms, bodies: Mapping[str, Terms], p: Terms, m: Any

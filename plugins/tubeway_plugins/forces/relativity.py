@@ -25,10 +25,10 @@ class Relativity(Force):
     def accelerations(
         self, t: Any, state: Terms, bodies: Mapping[str, Terms], p: Terms, m: Any
     ) -> Terms:
-        gm, slowness, rate = p
+        gm, inverse_c2, rate = p
         r = offset(state, next(iter(bodies.values())))  # the centre rests in every model's frame
         v = [state[3] - rate * r[1], state[4] + rate * r[0], state[5]]
-        size = gm * slowness * squared(r) ** -1.5
+        size = gm * inverse_c2 * squared(r) ** -1.5
         radial = size * (4.0 * gm * squared(r) ** -0.5 - squared(v))
         along = 4.0 * size * dot(r, v)
         return [radial * x + along * u for x, u in zip(r, v, strict=True)]

@@ -49,7 +49,7 @@ class Bicircular(Perturbed):
     """Its angular rate in the rotating frame."""
 
     @model_validator(mode="after")
-    def _placed(self) -> Self:
+    def _check_keys(self) -> Self:
         system = self.system
         if "sun" not in (system.primary.parent, system.primary.name):
             raise InputError(
@@ -66,9 +66,9 @@ class Bicircular(Perturbed):
             if not self.moon and planet != "earth":
                 raise InputError(f"Name the moon of {planet} that perturbs {system.name}.", "moon")
             with blamed("moon"):
-                if Body.named(self.others[0]).parent != planet:
+                if Body.named(self.perturber_names[0]).parent != planet:
                     raise InputError(f"{self.moon} does not circle {planet}. Name one that does.")
-        return super()._placed()  # type: ignore[operator]
+        return super()._check_keys()  # type: ignore[operator]
 
     @property
     def about_secondary(self) -> bool:
@@ -79,23 +79,23 @@ class Bicircular(Perturbed):
         return not (self.sun_phase or self.moon_phase or self.epoch)
 
     @property
-    def others(self) -> tuple[str, ...]:
+    def perturber_names(self) -> tuple[str, ...]:
         return (self.moon or "moon",) if self.about_secondary else ("sun",)
 
     @cached_property
     def masses(self) -> dict[str, Body]:
         masses = super().masses
         if self.about_secondary:  # an orbit about the moon must have the mass that pulls it
-            name, mass = self.others[0], self.moon_mass
+            name, mass = self.perturber_names[0], self.moon_mass
             share = self._moon()[0] if mass is None else mass
             masses[name] = replace(masses[name], gm=share * self.length_km**3 / self.time_s**2)
         return masses
 
-    def hub(self, mu: Any) -> Any:
+    def center_x(self, mu: Any) -> Any:
         return 1.0 - mu if self.about_secondary else 0.0
 
-    def circles(self) -> list[Perturber]:
-        name, usual = self.others[0], self._moon() if self.about_secondary else self._sun()
+    def make_perturbers(self) -> list[Perturber]:
+        name, usual = self.perturber_names[0], self._moon() if self.about_secondary else self._sun()
         keys = MOON_KEYS[1:] if self.about_secondary else SUN_KEYS
         phase, *given = (getattr(self, key) for key in keys)
         usual = (*usual[:2], usual[2] - (self.frame_rate - 1))
@@ -103,7 +103,11 @@ class Bicircular(Perturbed):
         return [Perturber(name, mass, distance, rate, self.phase_of(name, phase))]
 
     def phased(self, angles: Mapping[str, float]) -> Self:
-        model, planet, other = super().phased(angles), self.system.primary.name, self.others[0]
+        model, planet, other = (
+            super().phased(angles),
+            self.system.primary.name,
+            self.perturber_names[0],
+        )
         if self.free_phase and planet in angles:
             return model.replace(sun_phase=(angles[planet] + math.pi - model.angle) % math.tau)
         if self.free_phase and self.about_secondary and other in angles:

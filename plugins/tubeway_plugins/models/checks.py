@@ -1,4 +1,4 @@
-"""What stages ask of the model that they are given, and which key a refusal names."""
+"""What stages require of the model that they are given, with the error if it falls short."""
 
 from tubeway import Array, Context, InputError, Model, Value, norm
 
@@ -37,8 +37,8 @@ def check_three_body(model: Model) -> None:
     """Refuse any model but the CR3BP, for a stage that rests on its normal form."""
     if not model.is_cr3bp:
         raise InputError(
-            "The normal form is a series of the pull of two point masses, so this needs the model "
-            "'cr3bp' with no further forces. Leave the model out, and "
+            "The normal form is a series for two point masses, so this needs the model 'cr3bp' "
+            "with no further forces. Leave the model out, and "
             "carry the result into it with a 'refine' stage. 'lissajous' and 'quasi-halo' find "
             "bound orbits in any model with a Jacobi constant.",
             "model",
@@ -100,16 +100,6 @@ def check_same_model(given: Model | None, own: Model) -> None:
         raise InputError(
             "This stage flies in the model of what it refers to. Give the model to that stage "
             "instead, or use `refine` to carry a trajectory into it.",
-            "model",
-        )
-
-
-def check_patched(model: Model | None) -> None:
-    """Refuse another model for a stage that flies in its inputs' own three-body problems."""
-    if model and not model.is_cr3bp:
-        raise InputError(
-            "This stage flies in the three-body problem alone. Remove the model, and use `refine` "
-            "to carry a trajectory into it.",
             "model",
         )
 

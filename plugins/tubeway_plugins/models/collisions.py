@@ -6,7 +6,10 @@ from tubeway import Array, Event, Model, System
 
 
 def collision_radii(system: System) -> Array:
-    """How near to each body's centre an orbit may go before rounding spoils it."""
+    """The distance from each of the two centres within which rounding spoils an orbit.
+
+    It is nondimensional. The equations are not regularised, so a closer pass counts as a collision.
+    """
     masses = np.array([1 - system.mu, system.mu])
     return np.sqrt(masses / 5e8) / np.cbrt(masses / 3)
 

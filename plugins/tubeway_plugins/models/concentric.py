@@ -23,7 +23,7 @@ class Concentric(Perturbed):
     """Moons' angles from the rotating x axis at t = 0. `epoch` or a stage sets the others."""
 
     @model_validator(mode="after")
-    def _placed(self) -> Self:
+    def _check_keys(self) -> Self:
         primary, secondary = self.system.primary.name, self.system.secondary.name
         for moon in self.moons:
             if Body.named(moon).parent != primary:
@@ -32,27 +32,28 @@ class Concentric(Perturbed):
                 raise InputError(f"{moon} is in the model twice. Remove it once.", "moons")
         if strangers := self.phases.keys() - set(self.moons):
             raise InputError(f"{min(strangers)} is not in moons. Add it there.", "phases")
-        return super()._placed()  # type: ignore[operator]
+        return super()._check_keys()  # type: ignore[operator]
 
     @property
     def free_phase(self) -> bool:
         return not (self.phases or self.epoch)
 
     @property
-    def others(self) -> tuple[str, ...]:
+    def perturber_names(self) -> tuple[str, ...]:
         return self.moons
 
-    def hub(self, mu: Any) -> Any:
+    def center_x(self, mu: Any) -> Any:
         return -mu
 
-    def circles(self) -> list[Perturber]:
+    def make_perturbers(self) -> list[Perturber]:
         systems = [System.parse(f"{self.system.primary.name}-{moon}") for moon in self.moons]
         return [
             Perturber(
                 moon,
                 system.secondary.gm * self.time_s**2 / self.length_km**3,
                 system.length_km / self.length_km,
-                self.time_s / system.time_s * self.hastening(system.length_km) - self.frame_rate,
+                self.time_s / system.time_s * self.j2_rate_factor(system.length_km)
+                - self.frame_rate,
                 self.phase_of(moon, self.phases.get(moon)),
             )
             for moon, system in zip(self.moons, systems, strict=True)

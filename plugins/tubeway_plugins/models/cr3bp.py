@@ -19,7 +19,7 @@ from tubeway_plugins.forces import orientation
 from tubeway_plugins.forces.gravity_field import GravityField
 from tubeway_plugins.forces.terms import total
 from tubeway_plugins.models.forced import Forced
-from tubeway_plugins.models.phases import Sky
+from tubeway_plugins.models.phases import RealPhases
 from tubeway_plugins.spice.catalog import KernelName
 from tubeway_plugins.spice.kernels import Kernels
 
@@ -37,9 +37,9 @@ class Cr3bp(Forced):
     """Further kernels or meta-kernels that place the bodies at `epoch`."""
 
     @model_validator(mode="after")
-    def _placed(self) -> Self:
-        self._sky  # noqa: B018 (it refuses an epoch at which the kernels cannot place the bodies)
-        self.added  # noqa: B018 (it refuses a force that cannot act here)
+    def _check_keys(self) -> Self:
+        self._real_phases  # noqa: B018 (it refuses an epoch that the kernels do not cover)
+        self.force_sum  # noqa: B018 (it refuses a force that cannot act here)
         if self.form_key:  # what is known need not be found by trial, which takes a millisecond
             known = dict.fromkeys(("is_cr3bp", "autonomous", "has_rotating_frame"), True)
             vars(self).update(known, has_dates=False)
@@ -54,41 +54,49 @@ class Cr3bp(Forced):
 
     def parameters(self, t: float) -> Sequence[float]:
         if not self.forces:
-            return self.own_parameters()
-        return [*self.own_parameters(), self.frame_rate, *self.added.parameters(self, t).tolist()]
+            return self.gravity_parameters()
+        return [
+            *self.gravity_parameters(),
+            self.frame_rate,
+            *self.force_sum.parameters(self, t).tolist(),
+        ]
 
     def accelerations(self, t: Any, state: Terms, p: Terms, m: Any) -> Terms:
-        own = self.own_accelerations(t, state, p, m)
+        own = self.gravity_accelerations(t, state, p, m)
         if not self.forces:
             return own
-        (x, y, _, vx, vy, _), rate = state, p[-self.added.size - 1]
+        (x, y, _, vx, vy, _), rate = state, p[-self.force_sum.size - 1]
         centrifugal, coriolis = rate**2 - 1.0, 2.0 * (rate - 1.0)
-        faster = centrifugal * x + coriolis * vy, centrifugal * y - coriolis * vx, 0.0
+        faster_frame = centrifugal * x + coriolis * vy, centrifugal * y - coriolis * vx, 0.0
         added = [terms for _, terms in Cr3bp.force_terms(self, t, state, p, m)]
-        return [total(parts) for parts in zip(own, faster, *added, strict=True)]
+        return [total(parts) for parts in zip(own, faster_frame, *added, strict=True)]
 
     def force_terms(self, t: Any, state: Terms, p: Terms, m: Any) -> Iterator[tuple[str, Terms]]:
-        return self.added.terms(t, state, self.body_states(t, p, m), p, m)
+        return self.force_sum.terms(t, state, self.body_states(t, p, m), p, m)
 
     def breaks(self, start: float, end: float) -> Array:
-        return self.added.breaks(self, start, end) if self.forces else np.empty(0)
+        return self.force_sum.breaks(self, start, end) if self.forces else np.empty(0)
 
     def parameters_at(self, t: ArrayLike) -> Terms:
         return super().parameters_at(t) if self.forces else self.parameters(0.0)
 
-    def own_parameters(self) -> list[float]:
-        """The parameters that it has without `forces`."""
+    def gravity_parameters(self) -> list[float]:
+        """The parameters of the point masses alone, without `forces`."""
         return [self.system.mu]
 
-    def own_accelerations(self, t: Any, state: Terms, p: Terms, m: Any) -> Terms:
-        """The accelerations that it has without `forces`."""
+    def gravity_accelerations(self, t: Any, state: Terms, p: Terms, m: Any) -> Terms:
+        """The point masses' gravity and the frame's terms, without `forces`."""
         (x, y, z, vx, vy, _), mu = state, p[0]
         # A Taylor step pays for each product of two variables, so these are kept few: x1 = x2 + 1.
-        x1, x2, across = x - (-mu), x - (1.0 - mu), y**2 + z**2
-        cube1, cube2 = (x1**2 + across) ** -1.5, (x2**2 + across) ** -1.5
-        pull1 = cube1 - mu * cube1
-        pull = pull1 + mu * cube2
-        return x + 2.0 * vy - pull * x2 - pull1, y - 2.0 * vx - pull * y, -(pull * z)
+        x1, x2, off_axis2 = x - (-mu), x - (1.0 - mu), y**2 + z**2
+        cube1, cube2 = (x1**2 + off_axis2) ** -1.5, (x2**2 + off_axis2) ** -1.5
+        attraction1 = cube1 - mu * cube1
+        attraction = attraction1 + mu * cube2
+        return (
+            x + 2.0 * vy - attraction * x2 - attraction1,
+            y - 2.0 * vx - attraction * y,
+            -(attraction * z),
+        )
 
     def body_states(self, t: Any, p: Terms, m: Any) -> Mapping[str, Terms]:
         rest = [0.0] * 5
@@ -102,18 +110,21 @@ class Cr3bp(Forced):
     @cached_property
     def masses(self) -> dict[str, Body]:
         own = {body.name: body for body in (self.system.primary, self.system.secondary)}
-        return own | {name: Body.named(name) for name in self.others}
+        return own | {name: Body.named(name) for name in self.perturber_names}
 
     def state_of(self, body: str, t: ArrayLike) -> Array:
         t = np.asarray(t, float)
-        states, bodies = np.empty((*t.shape, 6)), self.body_states(t, self.own_parameters(), Math())
+        states, bodies = (
+            np.empty((*t.shape, 6)),
+            self.body_states(t, self.gravity_parameters(), Math()),
+        )
         for axis, term in enumerate(bodies[self.body(body).name]):
             states[..., axis] = term
         return states
 
     @cached_property
     def is_cr3bp(self) -> bool:
-        """However weak its forces are, a model that has them must keep them."""
+        """False if it has any `forces`, even ones too weak for the probes to detect."""
         return not self.forces and super().is_cr3bp
 
     def axes_of(self, body: Body, zonal: bool) -> orientation.Axes:
@@ -121,14 +132,14 @@ class Cr3bp(Forced):
         if zonal:
             return orientation.Axes()
         if body.parent and body.parent != "sun":
-            return orientation.Facing(body.name, body.parent)
+            return orientation.Synchronous(body.name, body.parent)
         rate = orientation.spin_rate(self.spice, body.naif) * self.time_s - self.frame_rate
-        if not (self._sky and self.epoch):
-            return orientation.Spinning(rate, -self.angle)
+        if not (self._real_phases and self.epoch):
+            return orientation.UniformSpin(rate, -self.angle)
         meridian = orientation.body_axes(self.spice, body.naif, np.array([self.epoch.seconds]))[
             0, 0
         ]
-        return orientation.Spinning(rate, self._sky.phase_of(meridian))
+        return orientation.UniformSpin(rate, self._real_phases.phase_of(meridian))
 
     @property
     def spice(self) -> Kernels:
@@ -139,12 +150,12 @@ class Cr3bp(Forced):
 
     @cached_property
     def frame_rate(self) -> float:
-        return self.hastening(self.length_km)
+        return self.j2_rate_factor(self.length_km)
 
-    def hastening(self, distance_km: float) -> float:
-        """How many times faster than Kepler's rate the primary's J2 makes a circular orbit."""
+    def j2_rate_factor(self, distance_km: float) -> float:
+        """The rate of a circular orbit under the primary's J2, over its Keplerian rate."""
         for force in self.forces:
-            with suppress(InputError):  # `added` reports it, with the force's place in the list
+            with suppress(InputError):  # `force_sum` reports it, with the force's place in the list
                 if isinstance(force, GravityField) and force.body_in(self) == self.system.primary:
                     field = force.coefficients(self)
                     return math.sqrt(1 + 1.5 * field.j2 * (field.radius_km / distance_km) ** 2)
@@ -152,12 +163,14 @@ class Cr3bp(Forced):
 
     def to_inertial(self, t: Array, states: Array) -> tuple[Array, Array]:
         rate = self.frame_rate
-        inertial = _turned(_boosted(states, rate), rate * t + self.angle)
+        inertial = _rotate_about_z(_add_frame_velocity(states, rate), rate * t + self.angle)
         return t * self.time_s, inertial * self._units
 
     def from_inertial(self, seconds: Array, states: Array) -> tuple[Array, Array]:
         t, rate = seconds / self.time_s, self.frame_rate
-        return t, _boosted(_turned(states / self._units, -rate * t - self.angle), -rate)
+        return t, _add_frame_velocity(
+            _rotate_about_z(states / self._units, -rate * t - self.angle), -rate
+        )
 
     def phased(self, angles: Mapping[str, float]) -> Self:
         if not (self.phase or self.epoch) and self.system.secondary.name in angles:
@@ -180,36 +193,44 @@ class Cr3bp(Forced):
         """The inertial angle of the x axis at t = 0."""
         if self.phase:
             return self.phase.value
-        return self._sky.longitude if self._sky else 0.0
+        return self._real_phases.longitude if self._real_phases else 0.0
 
     def provenance(self) -> dict[str, str]:
-        kernels = self._sky.kernels if self._sky else self.forces and self.kernels and self.spice
+        kernels = (
+            self._real_phases.kernels
+            if self._real_phases
+            else self.forces and self.kernels and self.spice
+        )
         return (kernels.provenance() if kernels else {}) | super().provenance()
 
     @property
-    def others(self) -> tuple[str, ...]:
+    def perturber_names(self) -> tuple[str, ...]:
         """The names of the bodies beyond the system's two."""
         return ()
 
     @cached_property
-    def _sky(self) -> Sky | None:
-        return Sky.at(self.epoch, self.system, self.others, self.kernels) if self.epoch else None
+    def _real_phases(self) -> RealPhases | None:
+        return (
+            RealPhases.at(self.epoch, self.system, self.perturber_names, self.kernels)
+            if self.epoch
+            else None
+        )
 
     @property
     def _units(self) -> Array:
         return np.repeat([self.length_km, self.length_km / self.time_s], 3)
 
 
-def _boosted(states: Array, rate: float) -> Array:
+def _add_frame_velocity(states: Array, rate: float) -> Array:
     """Add the velocity of a frame that turns about z."""
-    boosted = np.array(states, float)
-    boosted[..., 3] -= rate * states[..., 1]
-    boosted[..., 4] += rate * states[..., 0]
-    return boosted
+    moving = np.array(states, float)
+    moving[..., 3] -= rate * states[..., 1]
+    moving[..., 4] += rate * states[..., 0]
+    return moving
 
 
-def _turned(states: Array, angle: Array) -> Array:
+def _rotate_about_z(states: Array, angle: Array) -> Array:
     cos, sin = np.cos(angle)[..., None], np.sin(angle)[..., None]
-    turned, x, y = states.copy(), states[..., 0::3], states[..., 1::3]
-    turned[..., 0::3], turned[..., 1::3] = cos * x - sin * y, sin * x + cos * y
-    return turned
+    rotated, x, y = states.copy(), states[..., 0::3], states[..., 1::3]
+    rotated[..., 0::3], rotated[..., 1::3] = cos * x - sin * y, sin * x + cos * y
+    return rotated

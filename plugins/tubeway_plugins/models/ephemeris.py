@@ -35,15 +35,21 @@ from tubeway_plugins.forces.solar_pressure import Sunlight
 from tubeway_plugins.forces.terms import polynomials, stacked, total
 from tubeway_plugins.keys import blamed
 from tubeway_plugins.models.forced import Forced, ForceSum
-from tubeway_plugins.spice.bodies import NameOrId, identify, require_mass, short, with_constants
+from tubeway_plugins.spice.bodies import (
+    NameOrId,
+    identify,
+    require_mass,
+    with_constants,
+    without_barycenter,
+)
 from tubeway_plugins.spice.catalog import KernelName
 from tubeway_plugins.spice.kernels import Kernels
-from tubeway_plugins.spice.origins import is_ephemeris, origin_of, recentered
+from tubeway_plugins.spice.origins import is_ephemeris, origin_of, recentered, shift_with_planets
 from tubeway_plugins.spice.windows import Windows, shared_windows
 
 
 class SolarPressure(Spec):
-    """Sunlight on a sphere that is never in shadow."""
+    """Solar radiation pressure on a sphere that is never in shadow."""
 
     area_m2: float = Field(gt=0)
     """The area that faces the Sun."""
@@ -59,7 +65,7 @@ class Ephemeris(Forced):
     center: NameOrId
     """The body at the origin."""
     bodies: tuple[NameOrId, ...] | None = Field(None, max_length=40)
-    """The bodies that pull. A planet is its whole system unless one of its moons is listed too. By
+    """The attracting bodies. A planet is its whole system unless one of its moons is listed too. By
     default the centre, the system's two, whatever these circle, and with the Earth the Moon."""
     epoch: Epoch | None = None
     """The date at which a trajectory starts unless something else decides."""
@@ -68,36 +74,37 @@ class Ephemeris(Forced):
     j2: StrictBool | float = False
     """The centre's oblateness: true for the kernels' value, or the coefficient itself."""
     solar_pressure: SolarPressure | None = None
-    """The push of sunlight. It needs the Sun among the bodies."""
+    """Solar radiation pressure. It needs the Sun among the bodies."""
 
     @model_validator(mode="after")
-    def _placed(self) -> Self:
+    def _check_keys(self) -> Self:
         if "sun" not in self.masses and self.solar_pressure:
             raise InputError("Solar pressure needs the Sun. Add it to bodies.", "solar_pressure")
-        self._require([], "bodies")
+        self._require_coverage([], "bodies")
         if not self._windows.spans:
             raise InputError("The kernels have no date for all the bodies. Add one.", "kernels")
         if self.epoch:
-            self._require(self.epoch.seconds, "epoch")
+            self._require_coverage(self.epoch.seconds, "epoch")
         if self._oblateness:
             with blamed("j2"):
                 self.pole(self.center, self.start_time)
-        for name, force in self.added.forces.items():
+        for name, force in self.force_sum.forces.items():
             center = getattr(force, "body", None) == next(iter(self.masses))
-            if self.j2 and center and isinstance(force, gravity_field.PlacedField):
+            if self.j2 and center and isinstance(force, gravity_field.ScaledField):
                 raise InputError(f"The {name} in `forces` has J2 already. Remove this.", "j2")
             if self.solar_pressure and isinstance(force, Sunlight):
                 raise InputError(f"`forces` has {name} already. Remove this.", "solar_pressure")
         return self
 
-    # ---- The equations. The parameters are the own forces', the window's, and the added forces'.
+    # ---- The equations. `p` holds the built-in forces' constants, the coefficients of the current
+    # window of the bodies' polynomials, and the parameters of `forces`, in that order.
 
     def parameters(self, t: float) -> Array:
-        added = self.added.parameters(self, t) if self.forces else ()
+        added = self.force_sum.parameters(self, t) if self.forces else ()
         return np.concatenate([self._constants, self._windows.parameters(t), added])
 
     def accelerations(self, t: Any, state: Terms, p: Terms, m: Any) -> Terms:
-        forces = [force for _, force in self._each(t, state, p, m)]
+        forces = [force for _, force in self._named_accelerations(t, state, p, m)]
         return [total(parts) for parts in zip(*forces, strict=True)]
 
     def body_states(self, t: Any, p: Terms, m: Any) -> Mapping[str, Terms]:
@@ -105,24 +112,26 @@ class Ephemeris(Forced):
         return {name: tracks[name] for name in self.masses}
 
     def force_terms(self, t: Any, state: Terms, p: Terms, m: Any) -> Iterator[tuple[str, Terms]]:
-        return islice(self._each(t, state, p, m), 1, None)
+        return islice(self._named_accelerations(t, state, p, m), 1, None)
 
-    def _each(self, t: Any, state: Terms, p: Terms, m: Any) -> Iterator[tuple[str, Terms]]:
+    def _named_accelerations(
+        self, t: Any, state: Terms, p: Terms, m: Any
+    ) -> Iterator[tuple[str, Terms]]:
         """Each acceleration by name, the centre's first. Only added forces may need velocities."""
         tracks = self._tracks(t, p, rates=bool(self.forces))
-        yield from self._own.terms(t, state, tracks, p[: self._own.size], m)
+        yield from self._built_in_forces.terms(t, state, tracks, p[: self._built_in_forces.size], m)
         if self.forces:
-            yield from self.added.terms(t, state, {n: tracks[n] for n in self.masses}, p, m)
+            yield from self.force_sum.terms(t, state, {n: tracks[n] for n in self.masses}, p, m)
 
     def _tracks(self, t: Any, p: Terms, rates: bool) -> dict[str, Terms]:
-        window = p[self._own.size : len(p) - self.added.size]
-        return self._named(polynomials(t, window, rates=rates))
+        window = p[self._built_in_forces.size : len(p) - self.force_sum.size]
+        return self._by_name(polynomials(t, window, rates=rates))
 
-    def _named(self, tracks: Iterable[Terms]) -> dict[str, Terms]:
+    def _by_name(self, tracks: Iterable[Terms]) -> dict[str, Terms]:
         return dict(zip([*self.masses, POLE], [[0.0] * 6, *tracks], strict=False))
 
     @cached_property
-    def _own(self) -> ForceSum:
+    def _built_in_forces(self) -> ForceSum:
         """The point masses, and the forces that `j2` and `solar_pressure` stand for."""
         center, forces = next(iter(self.masses)), dict[str, Force]()
         for name in self.masses:
@@ -141,13 +150,13 @@ class Ephemeris(Forced):
     @cached_property
     def _constants(self) -> list[float]:
         require_mass(self.body(self.center))
-        return self._own.parameters(self, self.start_time).tolist()
+        return self._built_in_forces.parameters(self, self.start_time).tolist()
 
     # ---- The same, over arrays of times
 
     def breaks(self, start: float, end: float) -> Array:
         own = self._windows.breaks(start, end)
-        return np.union1d(own, self.added.breaks(self, start, end)) if self.forces else own
+        return np.union1d(own, self.force_sum.breaks(self, start, end)) if self.forces else own
 
     def state_of(self, body: str, t: ArrayLike) -> Array:
         t, index = np.asarray(t, float), list(self.masses).index(self.body(body).name)
@@ -161,10 +170,12 @@ class Ephemeris(Forced):
         """The acceleration due to each body, `j2`, `solar pressure` and each force, in km/s²."""
         t, state = np.asarray(t, float), list(np.moveaxis(states, -1, 0))
         if self.forces:
-            each = self._each(t, state, self.parameters_at(t), Math())
+            each = self._named_accelerations(t, state, self.parameters_at(t), Math())
         else:  # far quicker, with no parameters to gather
             places = np.moveaxis(self._windows.places(t), (-2, -1), (0, 1))
-            each = self._own.terms(t, state, self._named(places), self._constants, Math())
+            each = self._built_in_forces.terms(
+                t, state, self._by_name(places), self._constants, Math()
+            )
         return {name: stacked(terms, t, states) for name, terms in each}
 
     # ---- Units, frames and bodies
@@ -200,7 +211,8 @@ class Ephemeris(Forced):
     def recenter(self, other: Model, t: Array, states: Array, *, imported: bool = False) -> Array:
         if not is_ephemeris(other):
             return super().recenter(other, t, states)
-        return recentered(Leg(other, t, states, imported=imported), self)
+        leg = Leg(other, t, states, imported=imported)
+        return recentered(leg, self) + shift_with_planets(leg, self)
 
     def states_about(self, naif: int, t: Array, states: Array, *, imported: bool = False) -> Array:
         origin = origin_of(Leg(self, t, states, imported=imported))
@@ -226,14 +238,14 @@ class Ephemeris(Forced):
         return Tabulated(self.spice, body)
 
     def body(self, name: str) -> Body:
-        return super().body(name if name in self.masses else short(name))
+        return super().body(name if name in self.masses else without_barycenter(name))
 
     @cached_property
     def masses(self) -> dict[str, Body]:
         """The centre, then the other bodies."""
         return {
-            name: with_constants(body, self.spice, len(self._roster) == 1)
-            for name, body in self._roster.items()
+            name: with_constants(body, self.spice, len(self._bodies) == 1)
+            for name, body in self._bodies.items()
         }
 
     # ---- The kernels
@@ -241,7 +253,7 @@ class Ephemeris(Forced):
     @cached_property
     def spice(self) -> Kernels:
         """The model's own kernels."""
-        return Kernels.of(*self.kernels, bodies=[body.naif for body in self._roster.values()])
+        return Kernels.of(*self.kernels, bodies=[body.naif for body in self._bodies.values()])
 
     def provenance(self) -> dict[str, str]:
         return self.spice.provenance() | super().provenance()
@@ -284,7 +296,7 @@ class Ephemeris(Forced):
         return super().__getstate__() | {"__dict__": keys}
 
     @cached_property
-    def _roster(self) -> dict[str, Body]:
+    def _bodies(self) -> dict[str, Body]:
         with blamed("kernels"):
             kernels = Kernels.of(*self.kernels)
         return identify(self.center, self.bodies, self.system, kernels)
@@ -307,6 +319,6 @@ class Ephemeris(Forced):
             raise InputError(f"{self.j2:g} is too large. Give true, or 0.00108 or so.", "j2")
         return self.j2, gravity_field.reference_radius_km(center, self.spice, "j2")
 
-    def _require(self, t: ArrayLike, key: str) -> None:
+    def _require_coverage(self, t: ArrayLike, key: str) -> None:
         with blamed(key):
             self.spice.require(self._windows.bodies, t, t)

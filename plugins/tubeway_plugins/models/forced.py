@@ -14,7 +14,7 @@ from tubeway_plugins.forces.orientation import Axes
 
 
 class ForceSum:
-    """Placed forces by name, each with its own stretch of one list of parameters."""
+    """A model's forces by name, each with its own slice of one list of parameters."""
 
     def __init__(self, model: Model, forces: Mapping[str, Force]) -> None:
         self.forces = forces
@@ -57,12 +57,12 @@ class Forced(Model):
         """The axes of a body's gravity field. For a `zonal` one the pole is enough."""
 
     @cached_property
-    def added(self) -> ForceSum:
+    def force_sum(self) -> ForceSum:
         """`forces`, as they act in this model."""
         placed: dict[str, Force] = {}
         for index, force in enumerate(self.forces):
             try:
-                acting = self._tried(force.for_model(self))
+                acting = self._check_force(force.for_model(self))
                 placed[_label(force, acting, placed)] = acting
             except InputError as error:
                 key = ".".join(["forces", str(index), *filter(None, [error.key])])
@@ -74,7 +74,7 @@ class Forced(Model):
         return {str(key): file_sha256(key) for key in keys if isinstance(key, Path)}
 
     def validity_warnings(self, t: Array, states: Array) -> list[str]:
-        forces = self.added.forces.values() if self.forces else ()
+        forces = self.force_sum.forces.values() if self.forces else ()
         return [words for force in forces if (words := force.validity_warning(self, t, states))]
 
     def exported_forces(self) -> dict[str, Any]:
@@ -83,12 +83,14 @@ class Forced(Model):
         return listed if self.forces else {}
 
     def __getstate__(self) -> dict[str, Any]:
-        """Another process places the forces for itself."""
+        """Leave `force_sum` out of a pickle: another process makes its own."""
         state = super().__getstate__()
-        return state | {"__dict__": {k: v for k, v in state["__dict__"].items() if k != "added"}}
+        return state | {
+            "__dict__": {k: v for k, v in state["__dict__"].items() if k != "force_sum"}
+        }
 
-    def _tried(self, force: Force) -> Force:
-        """A force, once it has been seen to find its bodies and to give three terms."""
+    def _check_force(self, force: Force) -> Force:
+        """Evaluate a force once, and refuse it if it asks for a missing body or lacks a term."""
         t, places = self.start_time, enumerate(self.masses)
         bodies = _Bodies({name: list(np.full(6, float(index))) for index, name in places})
         with np.errstate(all="ignore"):

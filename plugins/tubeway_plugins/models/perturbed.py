@@ -20,57 +20,55 @@ class Perturber(NamedTuple):
 
 
 class Perturbed(Cr3bp):
-    """Each perturber pulls the spacecraft, and the hub that it circles: the indirect term.
+    """The CR3BP with third-body perturbations, each with its direct and its indirect term.
 
-    A moon of the secondary has no such term, since the secondary is held on its circle.
+    The indirect term is the perturber's attraction of the point that it circles. A moon of the
+    secondary has none, since the secondary is held on its circle.
     """
 
     @abstractmethod
-    def circles(self) -> list[Perturber]:
+    def make_perturbers(self) -> list[Perturber]:
         """The further bodies."""
 
     @abstractmethod
-    def hub(self, mu: Any) -> Any:
+    def center_x(self, mu: Any) -> Any:
         """The x of the point that they circle."""
 
     @property
     def about_secondary(self) -> bool:
-        """Whether the hub is the secondary."""
+        """Whether they circle the secondary."""
         return False
 
     @cached_property
     def perturbers(self) -> list[Perturber]:
-        """`circles`, computed once."""
-        return self.circles()
+        """`make_perturbers`, computed once."""
+        return self.make_perturbers()
 
     def phase_of(self, body: str, given: Angle | None) -> float:
         """A perturber's phase: the given one, else the real one at `epoch`, else zero."""
         if given:
             return given.value
-        return self._sky.phases[body] if self._sky else 0.0
+        return self._real_phases.phases[body] if self._real_phases else 0.0
 
-    def own_parameters(self) -> list[float]:
+    def gravity_parameters(self) -> list[float]:
         return [self.system.mu, *(number for body in self.perturbers for number in body[1:])]
 
-    def own_accelerations(self, t: Any, state: Terms, p: Terms, m: Any) -> Terms:
-        found = super().own_accelerations(t, state, p, m)
-        for arm in self._arms(t, p, m):
-            found = self._pulled(found, arm, state, p)
+    def gravity_accelerations(self, t: Any, state: Terms, p: Terms, m: Any) -> Terms:
+        found = super().gravity_accelerations(t, state, p, m)
+        for arm in self._perturber_positions(t, p, m):
+            found = self._add_perturber(found, arm, state, p)
         return found
 
     def force_terms(self, t: Any, state: Terms, p: Terms, m: Any) -> Iterator[tuple[str, Terms]]:
-        for arm in self._arms(t, p, m):
-            yield arm[0], self._pulled([0.0] * 3, arm, state, p)
+        for arm in self._perturber_positions(t, p, m):
+            yield arm[0], self._add_perturber([0.0] * 3, arm, state, p)
         yield from super().force_terms(t, state, p, m)
 
-    def _pulled(self, accelerations: Terms, arm: tuple, state: Terms, p: Terms) -> Terms:
+    def _add_perturber(self, accelerations: Terms, arm: tuple, state: Terms, p: Terms) -> Terms:
         """Some accelerations, with one perturber's added."""
-        (ax, ay, az), (_, mass, distance, _, arm_x, arm_y), (x, y, z) = (
-            accelerations,
-            arm,
-            state[:3],
-        )
-        dx, dy = x - (self.hub(p[0]) + arm_x), y - arm_y
+        (ax, ay, az), (x, y, z) = accelerations, state[:3]
+        _, mass, distance, _, arm_x, arm_y = arm
+        dx, dy = x - (self.center_x(p[0]) + arm_x), y - arm_y
         direct = mass * (dx**2 + dy**2 + z**2) ** -1.5
         indirect = 0.0 if self.about_secondary else mass / distance**3
         return (
@@ -81,16 +79,16 @@ class Perturbed(Cr3bp):
 
     def body_states(self, t: Any, p: Terms, m: Any) -> Mapping[str, Terms]:
         return dict(super().body_states(t, p, m)) | {
-            name: [self.hub(p[0]) + x, y, 0.0, -rate * y, rate * x, 0.0]
-            for name, _, _, rate, x, y in self._arms(t, p, m)
+            name: [self.center_x(p[0]) + x, y, 0.0, -rate * y, rate * x, 0.0]
+            for name, _, _, rate, x, y in self._perturber_positions(t, p, m)
         }
 
     def exported(self) -> dict[str, Any]:
         about = {"about": "secondary"} if self.about_secondary else {}
         return super().exported() | {"perturbers": [b._asdict() | about for b in self.perturbers]}
 
-    def _arms(self, t: Any, p: Terms, m: Any) -> Iterator[tuple]:
-        """Each perturber's name, mass, distance and rate, and its place as seen from the hub."""
+    def _perturber_positions(self, t: Any, p: Terms, m: Any) -> Iterator[tuple]:
+        """Each perturber's name, mass, distance and rate, and its x and y about its centre."""
         for index, body in enumerate(self.perturbers):
             mass, distance, rate, phase = p[1 + 4 * index : 5 + 4 * index]
             angle = phase + rate * t

@@ -12,8 +12,8 @@ from tubeway_plugins.spice.bodies import identify
 from tubeway_plugins.spice.kernels import Kernels
 
 
-class Sky(NamedTuple):
-    """Angles in the plane in which a system's two bodies are moving at one instant."""
+class RealPhases(NamedTuple):
+    """The real bodies' angles at an epoch, in the osculating plane of a system's two bodies."""
 
     longitude: float
     """Of the secondary, from the equinox."""
@@ -29,8 +29,10 @@ class Sky(NamedTuple):
         return _angle(self.secondary, direction, self.pole)
 
     @staticmethod
-    def at(epoch: Epoch, system: System, others: Sequence[str], added: Sequence[str]) -> "Sky":
-        """The angles as the body that each circles sees them. The Sun circles the barycentre."""
+    def at(
+        epoch: Epoch, system: System, others: Sequence[str], added: Sequence[str]
+    ) -> "RealPhases":
+        """Each angle is about the point that the body circles: for the Sun, the barycentre."""
         if not system.secondary.naif:
             raise InputError('An epoch needs a named system, such as "earth-moon".', "epoch")
         primary, secondary = system.primary.name, system.secondary.name
@@ -47,7 +49,7 @@ class Sky(NamedTuple):
         arms = {name: seen[name][:3] - (name == "sun") * system.mu * r for name in others}
         arms |= {n: a - r for n, a in arms.items() if bodies[n].parent == secondary}
         phases = {name: _angle(r, arm, pole) for name, arm in arms.items()}
-        return Sky(_angle(np.array([1.0, 0.0, 0.0]), r, pole), phases, kernels, r, pole)
+        return RealPhases(_angle(np.array([1.0, 0.0, 0.0]), r, pole), phases, kernels, r, pole)
 
 
 def _angle(start: Array, end: Array, pole: Array) -> float:

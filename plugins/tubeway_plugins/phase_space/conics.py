@@ -12,22 +12,22 @@ BASELINES = {
 }
 
 
-def semi_major_axis(gm: float, seen: Array) -> Array:
-    """That of the osculating conic of inertial states about a body. A hyperbola's is negative."""
-    return 1 / (2 / norm(seen[..., :3]) - norm(seen[..., 3:]) ** 2 / gm)
+def semi_major_axis(gm: float, states: Array) -> Array:
+    """The osculating semi-major axis of inertial states about a body. A hyperbola's is negative."""
+    return 1 / (2 / norm(states[..., :3]) - norm(states[..., 3:]) ** 2 / gm)
 
 
-def eccentricity(gm: float, seen: Array) -> Array:
-    """That of the same conic."""
-    rectum = norm(np.cross(seen[..., :3], seen[..., 3:])) ** 2 / gm
-    return np.sqrt(np.maximum(1 - rectum / semi_major_axis(gm, seen), 0))
+def eccentricity(gm: float, states: Array) -> Array:
+    """The osculating eccentricity of inertial states about a body."""
+    semi_latus = norm(np.cross(states[..., :3], states[..., 3:])) ** 2 / gm
+    return np.sqrt(np.maximum(1 - semi_latus / semi_major_axis(gm, states), 0))
 
 
-def periapsis_longitude(gm: float, seen: Array) -> Array:
-    """The angle from the x axis to the same conic's eccentricity vector, as seen along z."""
-    r, v = seen[..., :3], seen[..., 3:]
-    toward = np.cross(v, np.cross(r, v)) / gm - r / norm(r)[..., None]
-    return np.arctan2(toward[..., 1], toward[..., 0])
+def periapsis_longitude(gm: float, states: Array) -> Array:
+    """The angle from the x axis to the osculating eccentricity vector, as seen along z."""
+    r, v = states[..., :3], states[..., 3:]
+    vector = np.cross(v, np.cross(r, v)) / gm - r / norm(r)[..., None]
+    return np.arctan2(vector[..., 1], vector[..., 0])
 
 
 def hohmann_speeds(gm: float, first_km: float, second_km: float) -> tuple[float, float]:
@@ -39,33 +39,35 @@ def hohmann_speeds(gm: float, first_km: float, second_km: float) -> tuple[float,
 def baselines(trajectory: Trajectory) -> dict[str, float]:
     """The costs in `BASELINES`, where the trajectory joins two places that circle one body."""
     ends = (trajectory.start, trajectory.legs[0], 0), (trajectory.end, trajectory.legs[-1], -1)
-    places = [place.body if place else _secondary(leg) for place, leg, _ in ends]
+    places = [terminus.body if terminus else _secondary(leg) for terminus, leg, _ in ends]
     masses = trajectory.legs[0].model.masses | trajectory.legs[-1].model.masses
     bodies = [masses[name] for name in places if name]
     if len(bodies) < 2 or places[0] == places[1]:
         return {}
-    hubs = {bodies[0].name, bodies[0].parent} & {bodies[1].name, bodies[1].parent}
-    if not hubs or (hub := masses.get(hubs.pop() or "")) is None:
+    centers = {bodies[0].name, bodies[0].parent} & {bodies[1].name, bodies[1].parent}
+    if not centers or (center := masses.get(centers.pop() or "")) is None:
         return {}
 
     radii = []
-    for body, (place, leg, _) in zip(bodies, ends, strict=True):
-        if body.name == hub.name and place is None:
+    for body, (terminus, leg, _) in zip(bodies, ends, strict=True):
+        if body.name == center.name and terminus is None:
             return {}
         radii.append(
-            place.radius_km(leg.model) if place and body.name == hub.name else body.distance_km
+            terminus.radius_km(leg.model)
+            if terminus and body.name == center.name
+            else body.distance_km
         )
     hohmann = patched = 0.0
-    speeds = hohmann_speeds(hub.gm, *radii)
-    for body, radius, speed, (place, leg, i) in zip(bodies, radii, speeds, ends, strict=True):
-        excess = abs(speed - sqrt(hub.gm / radius))
+    speeds = hohmann_speeds(center.gm, *radii)
+    for body, radius, speed, (terminus, leg, i) in zip(bodies, radii, speeds, ends, strict=True):
+        excess = abs(speed - sqrt(center.gm / radius))
         hohmann += excess
-        if place is None:
+        if terminus is None:
             patched += excess
             continue
-        if body.name != hub.name:
-            speed = sqrt(excess**2 + 2 * body.gm / place.radius_km(leg.model))
-        patched += abs(speed - _speed_before(place, leg, i))
+        if body.name != center.name:
+            speed = sqrt(excess**2 + 2 * body.gm / terminus.radius_km(leg.model))
+        patched += abs(speed - _parking_speed(terminus, leg, i))
     return {"hohmann_m_s": 1e3 * hohmann, "patched_conic_m_s": 1e3 * patched}
 
 
@@ -73,8 +75,8 @@ def _secondary(leg: Leg) -> str | None:
     return leg.system.secondary.name if leg.system else None
 
 
-def _speed_before(place: Terminus, leg: Leg, index: int) -> float:
+def _parking_speed(terminus: Terminus, leg: Leg, index: int) -> float:
     """The inertial speed on a terminus's orbit, or the trajectory's own where there is none."""
     t, state = leg.t[index], leg.states[index]
-    speed = norm(leg.model.relative(place.body, t, state)[3:])
-    return float(speed - place.burn_m_s(leg.model, t, state) / 1e3)
+    speed = norm(leg.model.relative(terminus.body, t, state)[3:])
+    return float(speed - terminus.burn_m_s(leg.model, t, state) / 1e3)

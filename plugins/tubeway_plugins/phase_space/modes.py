@@ -53,23 +53,25 @@ def linear_modes(where: System | Model, point: str) -> Modes:
     `where` is an autonomous model, or a system, which stands for its CR3BP.
     """
     if isinstance(where, System):
-        return _in_closed_form(where, point)
+        return _cr3bp_modes(where, point)
     assert where.system
-    return _in_closed_form(where.system, point) if where.is_cr3bp else _by_differences(where, point)
+    return _cr3bp_modes(where.system, point) if where.is_cr3bp else _numerical_modes(where, point)
 
 
-def _by_differences(model: Model, point: str) -> Modes:
+def _numerical_modes(model: Model, point: str) -> Modes:
     """The modes from a Jacobian by differences of the sixth order, which is good to 1e-12."""
     state, system = model.libration_point(point), model.system
     assert system
     step = 3e-3 * min(np.linalg.norm(state[:3] - [x - system.mu, 0, 0]) for x in (0, 1))
     offsets = step * np.array([1, 2, 3])[:, None, None] * np.eye(6)
-    rises = model.field(0.0, state + offsets) - model.field(0.0, state - offsets)
-    rates, vectors = np.linalg.eig(np.tensordot([45, -9, 1], rises, 1).T / (60 * step))
+    differences = model.field(0.0, state + offsets) - model.field(0.0, state - offsets)
+    rates, vectors = np.linalg.eig(np.tensordot([45, -9, 1], differences, 1).T / (60 * step))
     rates = np.where(np.abs(rates.real) < 1e-10, 0, rates.real) + 1j * rates.imag
-    upward = np.argsort(np.linalg.norm(vectors[2::3], axis=0) / np.linalg.norm(vectors, axis=0))
-    vertical = max(upward[4:], key=lambda k: rates[k].imag)
-    _, *slow, fast = sorted(upward[:4], key=lambda k: (rates[k].imag, rates[k].real))
+    by_vertical_share = np.argsort(
+        np.linalg.norm(vectors[2::3], axis=0) / np.linalg.norm(vectors, axis=0)
+    )
+    vertical = max(by_vertical_share[4:], key=lambda k: rates[k].imag)
+    _, *slow, fast = sorted(by_vertical_share[:4], key=lambda k: (rates[k].imag, rates[k].real))
     if abs(rates[slow[1]].imag - rates[fast].imag) < 1e-9:  # beyond Routh's ratio: the one grows
         fast, slow[1] = sorted([fast, slow[1]], key=lambda k: rates[k].real)
 
@@ -82,7 +84,8 @@ def _by_differences(model: Model, point: str) -> Modes:
     return Modes(mode(fast, 0), mode(vertical, 2), mode(slow[1], 0), mode(slow[0], 0))
 
 
-def _in_closed_form(system: System, point: str) -> Modes:
+def _cr3bp_modes(system: System, point: str) -> Modes:
+    """The modes in closed form, from the Hessian of the effective potential."""
     mu, position = system.mu, system.point(point)[:3]
     hessian = np.diag([1.0, 1.0, 0.0])
     for mass, x in [(1 - mu, -mu), (mu, 1 - mu)]:

@@ -12,24 +12,24 @@ def frame_rate(model: Model) -> float:
     """The rate at which an autonomous model's frame turns, in its own units."""
     if model.is_cr3bp:
         return 1.0
-    x, y, _, vx, vy, _ = _secondary_seen(model, 0.0)
+    x, y, _, vx, vy, _ = _secondary_from_primary(model, 0.0)
     return float((x * vy - y * vx) / (x * x + y * y) * model.time_s)
 
 
 def longitude(model: Model, seconds: float) -> float:
     """The inertial angle of the secondary, as seen from the primary."""
-    x, y = _secondary_seen(model, model.time_at(seconds))[:2]
+    x, y = _secondary_from_primary(model, model.time_at(seconds))[:2]
     return float(np.arctan2(y, x))
 
 
-def _secondary_seen(model: Model, t: Array | float) -> Array:
+def _secondary_from_primary(model: Model, t: Array | float) -> Array:
     assert model.system
     place = model.state_of(model.system.secondary.name, t)
     return model.relative(model.system.primary.name, t, place)
 
 
 def polar(model: Model, hub: str, states: Array) -> Array:
-    """What turning about a body's axis keeps: r, 0 and z in km, then the velocity on those axes."""
+    """Cylindrical states about a body, with the angle dropped: r, 0, z, then the velocity."""
     if model.is_cr3bp:  # the result does not depend on the frame's angle, so it need not be turned
         x = states[..., 0] - model.body_states(0.0, model.parameters(0.0), Math())[hub][0]
         y, z, vx, vy, vz = (states[..., k] for k in range(1, 6))
@@ -77,5 +77,5 @@ def when_aligned(first: Leg, second: Leg, hub: str) -> tuple[Leg, Leg]:
     there = other.model.relative(hub, other.t[0], other.states[0])
     lag = np.arctan2(there[1], there[0]) - np.arctan2(here[1], here[0])
     rates = [frame_rate(leg.model) / leg.model.time_s for leg in (first, second)]
-    gain = rates[0] - rates[1]
-    return leaving(float(lag / gain % (2 * np.pi / abs(gain))))
+    synodic_rate = rates[0] - rates[1]
+    return leaving(float(lag / synodic_rate % (2 * np.pi / abs(synodic_rate))))

@@ -14,31 +14,41 @@ def periapses(
     argument: Array,
     node: Array,
     inclination: Array,
-    climb: float = 0.0,
+    flight_path_angle: float = 0.0,
 ) -> Array:
     """Rotating states at a distance from a body, with the given inertial plane and path angle.
 
-    They are NaN where the Jacobi constant allows no such motion. `where` is a model that has one,
-    or a system, which stands for its CR3BP.
+    `argument` is the argument of latitude, `node` the longitude of the ascending node, and
+    `flight_path_angle` is zero at an apse. All are in radians.
+
+    The states are NaN where the Jacobi constant allows no such motion. `where` is a model that has
+    one, or a system, which stands for its CR3BP.
     """
     if isinstance(where, System):
         rate, jacobi_of = 1.0, where.jacobi
     else:
         rate, jacobi_of = frame_rate(where), where.jacobi_constant
-    tilt, flat = np.sin(inclination), np.cos(inclination)
-    tilt = tilt * (np.abs(tilt) >= 1e-9)
+    sin_i, cos_i = np.sin(inclination), np.cos(inclination)
+    sin_i = sin_i * (np.abs(sin_i) >= 1e-9)
     # The parts in the xy plane are complex numbers, which the line of nodes turns.
-    line, cos, sin = np.exp(1j * node), np.cos(argument), np.sin(argument)
-    out = _vectors(line * (cos + 1j * flat * sin), tilt * sin)
-    cos, sin = np.cos(argument + (np.pi / 2 - climb)), np.sin(argument + (np.pi / 2 - climb))
-    heading = _vectors(line * (cos + 1j * flat * sin), tilt * sin)
-    frame = out @ np.array([[0.0, rate * radius, 0.0], [-rate * radius, 0.0, 0.0], [0.0] * 3])
-    states = np.concatenate([center[:3] + radius * out, 0 * out], axis=-1)
-    # The rotating velocity is speed × heading − frame, and the Jacobi constant gives its size.
-    along = np.vecdot(heading, frame)
+    node_line, cos, sin = np.exp(1j * node), np.cos(argument), np.sin(argument)
+    radial = _vectors(node_line * (cos + 1j * cos_i * sin), sin_i * sin)
+    cos, sin = (
+        np.cos(argument + (np.pi / 2 - flight_path_angle)),
+        np.sin(argument + (np.pi / 2 - flight_path_angle)),
+    )
+    heading = _vectors(node_line * (cos + 1j * cos_i * sin), sin_i * sin)
+    frame_velocity = radial @ np.array(
+        [[0.0, rate * radius, 0.0], [-rate * radius, 0.0, 0.0], [0.0] * 3]
+    )
+    states = np.concatenate([center[:3] + radius * radial, 0 * radial], axis=-1)
+    # The rotating velocity is speed × heading − frame_velocity, of a size that C fixes.
+    along = np.vecdot(heading, frame_velocity)
     with np.errstate(invalid="ignore"):
-        speed = along + np.sqrt(along**2 - np.vecdot(frame, frame) + jacobi_of(states) - jacobi)
-    states[..., 3:] = speed[..., None] * heading - frame
+        speed = along + np.sqrt(
+            along**2 - np.vecdot(frame_velocity, frame_velocity) + jacobi_of(states) - jacobi
+        )
+    states[..., 3:] = speed[..., None] * heading - frame_velocity
     return states
 
 

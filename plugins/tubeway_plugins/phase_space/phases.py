@@ -20,11 +20,14 @@ def along(orbit: Orbit, phase: float, length: float) -> Leg:
 
 
 def phase_near(orbit: Orbit, leg: Leg, index: int) -> float:
-    """The phase at which an orbit is nearest to one sample of a leg."""
+    """The phase at which an orbit is nearest to one sample of a leg, by successive grids.
+
+    Velocity counts for less than position, since the leg may join the orbit with a burn.
+    """
     state: Array = view(leg.model, leg.t[[index]], leg.states[[index]], orbit.system)[0]
     phases = np.linspace(0, orbit.period, 401)
     for _ in range(4):
         miss = orbit.path.interpolate(phases % orbit.period) - state
-        best = phases[np.argmin(norm(miss * [1, 1, 1, 0.3, 0.3, 0.3]))]  # a join may have a burn
+        best = phases[np.argmin(norm(miss * [1, 1, 1, 0.3, 0.3, 0.3]))]
         phases = best + (phases[1] - phases[0]) * np.linspace(-1, 1, 41)
     return float(best % orbit.period)

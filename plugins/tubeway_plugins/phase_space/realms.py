@@ -1,7 +1,7 @@
-"""When an orbit has truly changed its realm.
+"""The realm that an orbit is in: interior, secondary or exterior, as in the book's itineraries.
 
-Many orbits enter a neck and turn back. So each realm has a gate, a surface that lies too deep in it
-for those, and an orbit is in the realm whose gate it crossed last.
+A non-transit orbit enters a neck and turns back. So each realm has a gate, a surface that lies too
+deep in it for such an orbit to reach, and an orbit is in the realm whose gate it crossed last.
 """
 
 from dataclasses import dataclass
@@ -36,7 +36,11 @@ class Gates:
 
     @cached_property
     def _sizes(self) -> tuple[float, float, float]:
-        """The radii of the spheres, and how far in y the plane reaches."""
+        """The radii of the spheres, and how far in y the plane reaches.
+
+        Each is half as far again from the secondary as its libration point. The caps keep the gates
+        clear of the primary where μ is large.
+        """
         necks = (self.model.libration_point(point)[0] for point in ("L1", "L2"))
         inner, outer = (abs(x - 1 + self.system.mu) for x in necks)
         return 1 - min(1.5 * inner, inner + 0.1), 1 + 1.5 * outer, min(1.5 * outer, 0.5)

@@ -32,10 +32,39 @@ from tubeway_plugins.phase_space.series.reduction import (
     sphere_points,
 )
 
-DEGREES = (4, 7, 10, 13)
-AIM, WORST = 1e-6, 2e-3  # errors, in units of γ
-SADDLE, VERTICAL = [0, 3], np.array([False, False, True] * 2)
-NUDGE = 1e-6
+SADDLE, VERTICAL = [0, 3], np.array([False, False, True] * 2)  # among the linear coordinates
+
+
+@dataclass(frozen=True)
+class GraphTransformSettings:
+    """The tuning of the sphere's correction. Lengths are in units of γ, the neck's scale."""
+
+    degrees: tuple[int, ...] = (4, 7, 10, 13)
+    """The degrees of the graph, tried in turn. Each starts from the graph of the one before."""
+    target_error: float = 1e-6
+    """No higher degree is tried once the error is below this."""
+    max_error: float = 2e-3
+    """A sphere whose error stays above this is refused."""
+    divergent_error: float = 0.07
+    """A graph with a larger error is too poor a start for the next degree."""
+    spare_samples: int = 150
+    """Samples beyond the number of coefficients, so that the fit is overdetermined."""
+    test_samples: int = 500
+    """Other points, at which the error is measured."""
+    first_growths: tuple[int, ...] = (1, 1, 2, 2, 3, 3, 3, 3)
+    """The flight time of each transform, in e-foldings of the saddle. A poor graph starts with
+    short flights, which stay in the neck."""
+    later_growths: tuple[int, ...] = (3, 3, 3, 3)
+    """The same for a graph whose error is already below `close_error`."""
+    close_error: float = 1e-2
+    """An error that three e-foldings leave well within the neck."""
+    max_step: float = 0.1
+    """The limit on a sample's Newton step, since one whose flight has left the neck is wild."""
+    difference_step: float = 1e-6
+    """That of the forward differences along the saddle."""
+
+
+SETTINGS = GraphTransformSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +133,7 @@ def _along_rays(neck: Neck, parts: Array, jacobi: ArrayLike, start: ArrayLike) -
     return np.where(np.abs(here - jacobi)[:, None] < 1e-9, linear + step[:, None] * outward, np.nan)
 
 
-class Fit:
+class SymmetricFit:
     """Least squares over the centres' coordinates, true to the mirror symmetry in z."""
 
     def __init__(self, points: Array, degree: int) -> None:
@@ -133,29 +162,38 @@ def three_sphere(manifold: CenterManifold, jacobi: float) -> ThreeSphere:
     neck, best, error = manifold.neck, None, np.inf
     with np.errstate(all="ignore"):
         graph, unstable = _from_series(manifold, jacobi)
-        for degree in DEGREES:
-            points = _on_graph(neck, graph, *_ball(neck, jacobi, span(4, degree).stop + 150))
+        for degree in SETTINGS.degrees:
+            terms = span(4, degree).stop
+            samples = _sample_ball(neck, jacobi, terms + SETTINGS.spare_samples)
+            points = _on_graph(neck, graph, *samples)
             points = points[np.isfinite(points).all(axis=1)]
-            if len(points) < span(4, degree).stop:
+            if len(points) < terms:
                 break
-            fit = Fit(points, degree)
-            for growth in (3, 3, 3, 3) if error < 1e-2 else (1, 1, 2, 2, 3, 3, 3, 3):
+            fit = SymmetricFit(points, degree)
+            close = error < SETTINGS.close_error
+            growths = SETTINGS.later_growths if close else SETTINGS.first_growths
+            for growth in growths:
                 time = growth / neck.rates[0]
-                step = _transform(manifold, points, fit(points), time)
-                points[:, SADDLE] -= np.clip(np.nan_to_num(step), -0.1, 0.1)
-                graph, unstable = fit(points), fit(_stretched(manifold, points, unstable, time))
+                step = _graph_transform_step(manifold, points, fit(points), time)
+                points[:, SADDLE] -= np.clip(
+                    np.nan_to_num(step), -SETTINGS.max_step, SETTINGS.max_step
+                )
+                graph, unstable = (
+                    fit(points),
+                    fit(_advect_unstable(manifold, points, unstable, time)),
+                )
                 misfit = np.abs(evaluate(graph, points[:, CENTERS]) - points).max()
-                if growth == 3 and np.abs(step).max() < 3 * misfit + 1e-10:
+                if growth == growths[-1] and np.abs(step).max() < 3 * misfit + 1e-10:
                     break
             # Judge the sphere away from the samples, by how far one more transform would move it.
-            others = _on_graph(neck, graph, -sphere_points(500), jacobi)
-            error = float(np.abs(_transform(manifold, others, graph, time)).max())
+            others = _on_graph(neck, graph, -sphere_points(SETTINGS.test_samples), jacobi)
+            error = float(np.abs(_graph_transform_step(manifold, others, graph, time)).max())
             if error * neck.gamma < (best.error if best else np.inf):
                 parts = graph, unstable, error * neck.gamma
                 best = ThreeSphere(manifold.model, neck.point, jacobi, *parts)
-            if not AIM < error < 0.07:
+            if not SETTINGS.target_error < error < SETTINGS.divergent_error:
                 break
-    if best is None or best.error > WORST * neck.gamma:
+    if best is None or best.error > SETTINGS.max_error * neck.gamma:
         reached = f"its error is {best.error:.1g}" if best else "its correction diverges"
         raise SolverError(
             f"The three-sphere about {neck.point} at jacobi = {jacobi:.10g} is out of reach: "
@@ -164,7 +202,7 @@ def three_sphere(manifold: CenterManifold, jacobi: float) -> ThreeSphere:
     return best
 
 
-def _ball(neck: Neck, jacobi: float, count: int) -> tuple[Array, Array]:
+def _sample_ball(neck: Neck, jacobi: float, count: int) -> tuple[Array, Array]:
     """Places, and energies up to just beyond the sphere's, most of them near it."""
     share = 1.03 * np.sin(np.pi / 2 * ((0.5 + np.arange(count) * np.sqrt(2)) % 1))
     return sphere_points(count), neck.jacobi + share * (jacobi - neck.jacobi)
@@ -173,7 +211,7 @@ def _ball(neck: Neck, jacobi: float, count: int) -> tuple[Array, Array]:
 def _from_series(manifold: CenterManifold, jacobi: float) -> tuple[Array, Array]:
     """The graph and its unstable direction, from the order of the series that does best."""
     neck, trials = manifold.neck, []
-    places, energies = _ball(neck, jacobi, 300)
+    places, energies = _sample_ball(neck, jacobi, 300)
     for order in range(2, manifold.order + 1):
         series = manifold.truncated(order)
         points = series.at_energy(energies, places)
@@ -181,29 +219,33 @@ def _from_series(manifold: CenterManifold, jacobi: float) -> tuple[Array, Array]
         trials.append((np.nan_to_num(miss, nan=np.inf), order, series, points))
     *_, series, points = min(trials)
     linear = neck.linear(series.to_states(points))
-    fit = Fit(linear, DEGREES[0])
+    fit = SymmetricFit(linear, SETTINGS.degrees[0])
     return fit(linear), fit(evaluate(restricted(series.change, q1=1), points))
 
 
-def _flown(manifold: CenterManifold, linear: Array, time: ArrayLike) -> Array:
+def _flow(manifold: CenterManifold, linear: Array, time: ArrayLike) -> Array:
     starts = manifold.neck.states(linear)
     return manifold.neck.linear(propagate(manifold.model, starts, 0.0, time, max_steps=2000).states)
 
 
-def _transform(manifold: CenterManifold, points: Array, graph: Array, time: float) -> Array:
+def _graph_transform_step(
+    manifold: CenterManifold, points: Array, graph: Array, time: float
+) -> Array:
     """Newton's step in each point's q₁ and p₁, toward flights that end on the graph."""
-    trials = points + NUDGE * np.eye(7, 6, -1)[[0, 1, 4], None]
-    ends = _flown(manifold, trials, np.array([time, -time])[:, None, None])
+    trials = points + SETTINGS.difference_step * np.eye(7, 6, -1)[[0, 1, 4], None]
+    ends = _flow(manifold, trials, np.array([time, -time])[:, None, None])
     off = ends[..., SADDLE] - evaluate(graph[:, SADDLE], ends[..., CENTERS])
     miss, by_q, by_p = off[0, ..., 0] + 1j * off[1, ..., 1]  # pairs, as complex numbers
-    by_q, by_p = (by_q - miss) / NUDGE, (by_p - miss) / NUDGE
+    by_q, by_p = (by_q - miss) / SETTINGS.difference_step, (by_p - miss) / SETTINGS.difference_step
     cramer = np.stack([miss.conj() * by_p, by_q.conj() * miss], axis=1).imag
     return cramer / (by_q.conj() * by_p).imag[:, None]
 
 
-def _stretched(manifold: CenterManifold, points: Array, unstable: Array, time: float) -> Array:
+def _advect_unstable(
+    manifold: CenterManifold, points: Array, unstable: Array, time: float
+) -> Array:
     """The unstable directions at some points: those of an earlier time, carried by the flow."""
-    before = _flown(manifold, points, -time)
-    nudged = before + NUDGE / 10 * evaluate(unstable, before[:, CENTERS])
-    apart = _flown(manifold, nudged, time) - points
+    before = _flow(manifold, points, -time)
+    displaced = before + SETTINGS.difference_step / 10 * evaluate(unstable, before[:, CENTERS])
+    apart = _flow(manifold, displaced, time) - points
     return apart / apart[:, :1]

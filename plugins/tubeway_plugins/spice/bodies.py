@@ -14,7 +14,7 @@ from tubeway_plugins.spice.kernels import Kernels
 NameOrId = Annotated[BodyName, BeforeValidator(lambda n: str(n) if type(n) is int else n)]
 
 
-def short(name: str) -> str:
+def without_barycenter(name: str) -> str:
     """A body's name without the words that make it a barycentre."""
     return re.sub(r"([- ]moon)?[ _]barycent(er|re)$", "", name)
 
@@ -25,7 +25,7 @@ def identify(
     """The centre and the other bodies. A planet is its whole system unless a moon is among them."""
     with blamed("center"):
         origin = _body(center, kernels)
-    names = _companions(origin, center, system) if names is None else names
+    names = _default_bodies(origin, center, system) if names is None else names
     with blamed("bodies"):
         listed = [_body(name, kernels) for name in names]
     if twice := [body.name for body in listed if listed.count(body) > 1]:
@@ -37,7 +37,9 @@ def identify(
         moons = [b.name for b in bodies.values() if b.naif // 100 == family and b != planet]
         if not moons:
             bodies[planet.name] = replace(planet, naif=family)
-        elif whole := [name for name in (center, *names) if planet.name == short(name) != name]:
+        elif whole := [
+            name for name in (center, *names) if planet.name == without_barycenter(name) != name
+        ]:
             raise InputError(
                 f"'{whole[0]}' includes {moons[0]}. Write '{planet.name}', or remove {moons[0]}.",
                 "bodies",
@@ -73,11 +75,11 @@ def shape_id(body: Body) -> int:
     return 100 * body.naif + 99 if 0 < body.naif < 10 else body.naif
 
 
-def _companions(origin: Body, center: str, system: System | None) -> list[str]:
+def _default_bodies(origin: Body, center: str, system: System | None) -> list[str]:
     """The centre and the system's bodies, whatever these circle, and with the Earth the Moon."""
     bodies = [origin, *([system.secondary] if system and system.secondary.naif else [])]
     names = [name for body in bodies for name in (body.name, body.parent) if name] + ["sun"]
-    if "earth" in names and center == short(center):
+    if "earth" in names and center == without_barycenter(center):
         names.append("moon")
     return list(dict.fromkeys(names))
 
@@ -85,7 +87,7 @@ def _companions(origin: Body, center: str, system: System | None) -> list[str]:
 def _body(name: str, kernels: Kernels) -> Body:
     """A built-in body, or one that only SPICE knows, by name or by NAIF id."""
     try:
-        return Body.named(short(name))
+        return Body.named(without_barycenter(name))
     except InputError as unknown:
         try:
             naif = kernels.code(name)
@@ -94,6 +96,6 @@ def _body(name: str, kernels: Kernels) -> Body:
     if naif == 0:
         raise InputError("The solar system's barycentre is not a mass. Use 'sun'.")
     try:
-        return Body.named(short(kernels.name(naif)))
+        return Body.named(without_barycenter(kernels.name(naif)))
     except InputError:
         return Body(name, naif, 0.0, 0.0)

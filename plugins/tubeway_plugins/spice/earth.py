@@ -21,24 +21,24 @@ FADE_DAYS = 365  # after the IERS's last prediction, over which UT1 becomes UTC
 
 def terrestrial(t: Array) -> Array:
     """The International Terrestrial Reference Frame."""
-    _, x, y = _measured(t)
+    _, x, y = _orientation_parameters(t)
     return ufunc.pom00(x, y, ufunc.sp00(DJ00, t / DAY_S)) @ pseudo_fixed(t)
 
 
 def pseudo_fixed(t: Array) -> Array:
     """The terrestrial frame without polar motion."""
-    return ufunc.rz(ufunc.era00(*_ut1(t)), _slow(ufunc.c2i06a, t))
+    return ufunc.rz(ufunc.era00(*_ut1(t)), _interpolate_series(ufunc.c2i06a, t))
 
 
 def teme(t: Array) -> Array:
     """The true equator and mean equinox of SGP4: Vallado, "Revisiting Spacetrack Report #3"."""
     ut1 = _ut1(t)
-    return ufunc.rz(ufunc.era00(*ut1) - ufunc.gmst82(*ut1), _slow(ufunc.c2i06a, t))
+    return ufunc.rz(ufunc.era00(*ut1) - ufunc.gmst82(*ut1), _interpolate_series(ufunc.c2i06a, t))
 
 
 def true_of_date(t: Array) -> Array:
     """The true equator and equinox."""
-    return _slow(ufunc.pnm06a, t)
+    return _interpolate_series(ufunc.pnm06a, t)
 
 
 def mean_of_date(t: Array) -> Array:
@@ -57,16 +57,16 @@ def with_rates(frame: Callable[[Array], Array], t: Array) -> Array:
 
 def tdb_less_tt(t: Array) -> Array:
     """The seconds by which TDB is ahead of the Earth's own clocks, which are under 2 ms."""
-    return _slow(lambda *date: ufunc.dtdb(*date, 0.0, 0.0, 0.0, 0.0), t)
+    return _interpolate_series(lambda *date: ufunc.dtdb(*date, 0.0, 0.0, 0.0, 0.0), t)
 
 
 def _ut1(t: Array) -> tuple[Array, Array]:
     """A Julian date in two parts."""
     days, rest = np.divmod(t, DAY_S)
-    return DJ00 + days, (rest - tdb_less_tt(t) - TTMTAI + _measured(t)[0]) / DAY_S
+    return DJ00 + days, (rest - tdb_less_tt(t) - TTMTAI + _orientation_parameters(t)[0]) / DAY_S
 
 
-def _slow(series: Callable[[float, Array], Array], t: Array) -> Array:
+def _interpolate_series(series: Callable[[float, Array], Array], t: Array) -> Array:
     """One of ERFA's long series of a Julian date, by cubics between knots that times share."""
     knot, u = np.divmod(np.asarray(t, float) / KNOT_S, 1.0)
     knots = np.unique(np.add.outer(np.unique(knot), [-1, 0, 1, 2]))
@@ -76,7 +76,7 @@ def _slow(series: Callable[[float, Array], Array], t: Array) -> Array:
     return b + u * (c - b + (u - 1) / 6 * ((2 - u) * (a - 2 * b + c) + (1 + u) * (b - 2 * c + d)))
 
 
-def _measured(t: Array) -> Array:
+def _orientation_parameters(t: Array) -> Array:
     """UT1 − TAI in seconds, and the pole's x and y in radians."""
     spline = _iers()
     return np.moveaxis(spline(np.clip(DJM00 + t / DAY_S, *spline.x[[0, -1]])), -1, 0)

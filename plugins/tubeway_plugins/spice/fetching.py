@@ -41,7 +41,9 @@ def listing() -> Table:
         if not parts or status != "not fetched":
             rows.append((name, status, entry["holds"], *dates))
         for part in parts:
-            status, dates = ("excerpt", _days(part)) if _whole(part) else ("damaged", ("", ""))
+            status, dates = (
+                ("excerpt", _days(part)) if _is_complete(part) else ("damaged", ("", ""))
+            )
             rows.append((name, status, entry["holds"], *dates))
     return Table(
         dict(zip(["name", "status", "holds", "from", "to"], np.array(rows).T, strict=True))
@@ -59,7 +61,7 @@ def fetch(name: str, context: Context, span: tuple[Epoch, Epoch] | None = None) 
     if name not in catalog.manifest():
         raise InputError(f"There is no kernel '{name}'. {did_you_mean(name, catalog.manifest())}")
     path, server = catalog.cached(name), os.environ.get("TUBEWAY_KERNEL_SERVER", NAIF).rstrip("/")
-    if _whole(path):
+    if _is_complete(path):
         return path
     if not server.lower().startswith(("http://", "https://")):
         raise InputError(
@@ -80,8 +82,8 @@ def fetch(name: str, context: Context, span: tuple[Epoch, Epoch] | None = None) 
         ) from None
     if not found:
         raise TubewayError(f"There is no {urls[0]}. Download a successor and add it to `kernels`.")
-    _note(_partial(path)).unlink(missing_ok=True)
-    if not _whole(_partial(path)):
+    _source_note(_partial(path)).unlink(missing_ok=True)
+    if not _is_complete(_partial(path)):
         _partial(path).unlink()
         raise TubewayError(f"What {server} sent for {name} is not a whole SPK. Try again later.")
     return _partial(path).replace(path)
@@ -93,7 +95,7 @@ def _excerpt(name: str, urls: list[str], span: tuple[Epoch, Epoch], context: Con
         raise InputError(f"--to, {span[1]}, is not after --from, {span[0]}. Swap them.")
     first = (floor(span[0].seconds / DAY_S + 0.5) - 0.5) * DAY_S
     last = (ceil(span[1].seconds / DAY_S + 0.5) - 0.5) * DAY_S
-    for path in filter(_whole, catalog.excerpts(name)):
+    for path in filter(_is_complete, catalog.excerpts(name)):
         held = files.segments(path)
         if min(s.start for s in held) <= first and last <= max(s.end for s in held):
             return path
@@ -124,7 +126,7 @@ def _download(url: str, partial: Path, context: Context) -> bool:
 
     A note beside the partial file says which version of which file it is a part of.
     """
-    note = _note(partial)
+    note = _source_note(partial)
     source, _, version = note.read_text("utf-8").partition("\n") if note.is_file() else ("", "", "")
     done = partial.stat().st_size if partial.is_file() and source == url and version else 0
     headers = {"Range": f"bytes={done}-", "If-Range": version} if done else {}
@@ -135,7 +137,7 @@ def _download(url: str, partial: Path, context: Context) -> bool:
         if error.code == HTTPStatus.NOT_FOUND:
             return False
         if done and error.code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
-            return _whole(partial) or _begin_again(url, partial, context)
+            return _is_complete(partial) or _restart(url, partial, context)
         raise
     if not done or reply.status != HTTPStatus.PARTIAL_CONTENT:  # the server starts from the top
         done = 0
@@ -143,7 +145,7 @@ def _download(url: str, partial: Path, context: Context) -> bool:
         note.write_text(f"{url}\n{_version(reply.headers)}", "utf-8")
     elif not _continues(reply.headers, version, done):
         reply.close()
-        return _begin_again(url, partial, context)
+        return _restart(url, partial, context)
     total = None if reply.length is None else done + reply.length
     with (
         reply,
@@ -160,7 +162,7 @@ def _download(url: str, partial: Path, context: Context) -> bool:
     return True
 
 
-def _begin_again(url: str, partial: Path, context: Context) -> bool:
+def _restart(url: str, partial: Path, context: Context) -> bool:
     partial.unlink()
     return _download(url, partial, context)
 
@@ -181,7 +183,7 @@ def _continues(headers: Message, version: str, done: int) -> bool:
     return is_rest and (version in stated or not stated)
 
 
-def _note(partial: Path) -> Path:
+def _source_note(partial: Path) -> Path:
     return partial.with_suffix(".source")
 
 
@@ -189,7 +191,7 @@ def _partial(path: Path) -> Path:
     return path.with_suffix(".part")
 
 
-def _whole(path: Path) -> bool:
+def _is_complete(path: Path) -> bool:
     try:
         return bool(files.segments(path))
     except InputError:

@@ -37,19 +37,19 @@ def stamp(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def _until_changed(read: Callable[[Path], T]) -> Callable[[Path], T]:
+def _cached_until_changed(read: Callable[[Path], T]) -> Callable[[Path], T]:
     cached = lru_cache(maxsize=256)(lambda path, _: read(path))
     return wraps(read)(lambda path: cached(path, stamp(path)))
 
 
-@_until_changed
+@_cached_until_changed
 def kind_of(path: Path) -> Literal["spk", "binary", "meta", "text"]:
     """The kind of a kernel. It refuses any other file, and one that is cut short."""
     try:
         with path.open("rb") as file:
             head = file.read(RECORD_BYTES)
             if head.startswith((b"DAF/", b"NAIF/DAF")):
-                _require_whole(path, head)
+                _require_complete(path, head)
                 return "spk" if head.startswith((b"DAF/SPK", b"NAIF/DAF")) else "binary"
             text = head + file.read(LARGEST_TEXT_BYTES)
     except OSError as error:
@@ -75,7 +75,7 @@ def kind_of(path: Path) -> Literal["spk", "binary", "meta", "text"]:
     return "meta"
 
 
-def _require_whole(path: Path, head: bytes) -> None:
+def _require_complete(path: Path, head: bytes) -> None:
     """A DAF's first record gives the first free address, counted in doubles from 1."""
     big, little = int.from_bytes(head[84:88], "big"), int.from_bytes(head[84:88], "little")
     free = {b"BIG": big, b"LTL": little}.get(head[88:91], min(big, little))  # old files do not say
@@ -83,7 +83,7 @@ def _require_whole(path: Path, head: bytes) -> None:
         raise InputError(f"The kernel '{path}' is truncated at {size:,} bytes. Get it again.")
 
 
-@_until_changed
+@_cached_until_changed
 def segments(path: Path) -> list[Segment]:
     """The segments of an SPK. Where two overlap, SPICE uses the later."""
     if kind_of(path) != "spk":

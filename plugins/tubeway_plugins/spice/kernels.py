@@ -141,9 +141,11 @@ class Kernels:
             for start, end in spans:
                 outside &= (first < start) | (last > end)
             if not spans or outside.any():
-                raise InputError(self._gap(naif, first[outside][:1], last[outside][:1]))
+                raise InputError(
+                    self._coverage_message(naif, first[outside][:1], last[outside][:1])
+                )
 
-    def _gap(self, naif: int, first: Array, last: Array) -> str:
+    def _coverage_message(self, naif: int, first: Array, last: Array) -> str:
         spans, holder = self.coverage(naif), catalog.holder(naif)
         unused = holder and catalog.cached(holder) not in self.paths
         fetch = f"`tubeway kernels fetch {holder}`"
@@ -151,7 +153,7 @@ class Kernels:
             add = f"Run {fetch}, or add an SPK" if unused else "Add an SPK that has it"
             return f"No kernel holds {self.name(naif)} (NAIF id {naif}). {add} to `kernels`."
         remedy = f"run {fetch} and add {holder}" if unused else "add a longer SPK"
-        if command := self.fetching_more([naif], first[0], last[0]):
+        if command := self.fetch_command([naif], first[0], last[0]):
             remedy = f"run {command}"
         else:
             remedy += " to `kernels`"
@@ -161,7 +163,7 @@ class Kernels:
             f"Keep within those dates, or {remedy}."
         )
 
-    def fetching_more(self, bodies: Iterable[int], first: float, last: float) -> str | None:
+    def fetch_command(self, bodies: Iterable[int], first: float, last: float) -> str | None:
         """The command that fetches some dates, if any of the bodies comes from an excerpt."""
         needed = {piece.target for naif in bodies for piece in self.chain(naif)}
         own = {s.target for s in files.segments(catalog.installed()[-1])}

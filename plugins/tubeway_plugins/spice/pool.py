@@ -1,4 +1,4 @@
-"""The one door to SPICE, which is not thread-safe and has one pool of kernels for the process."""
+"""All access to SPICE, which is not thread-safe and has one kernel pool for the whole process."""
 
 import threading
 from collections.abc import Iterator, Sequence

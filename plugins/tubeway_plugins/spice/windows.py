@@ -1,8 +1,10 @@
-"""Polynomials in time that stand in for SPICE, so that compiled code can place the bodies.
+"""Piecewise polynomials that stand in for SPICE, so that compiled code can place the bodies.
 
-The windows start as the kernels' own records, within which DE440 is a polynomial already, and are
-halved until the fit holds. They depend on the kernels and the bodies alone, never on the order of
-the questions, and are fitted a block at a time when first needed.
+A window is an interval of time with one polynomial for each coordinate, fitted at Chebyshev nodes.
+A track is one fitted vector: a body's position, or an axis. The windows start as the kernels' own
+records, within which DE440 is a polynomial already, and are halved until the fit meets its
+tolerance. They depend on the kernels and the bodies alone, never on the order of the requests, and
+are fitted a block at a time when first needed.
 """
 
 import math
@@ -19,7 +21,7 @@ from tubeway_plugins.spice.kernels import Kernels
 SUN = 10
 TERMS = 14  # degree 13, the highest in DE440
 SHORTEST_S = 60.0  # a window is not halved below this
-BLOCK_S = 32 * DAY_S
+BLOCK_S = 32 * DAY_S  # DE440's longest record
 ORIGIN_S = -14200747200.0  # the start of DE440, so that blocks end where its records do
 
 NODES = chebyshev.chebpts1(TERMS + 2)  # two to spare, whose coefficients measure the error
@@ -130,15 +132,17 @@ class Windows:
     def _records(self, block: int) -> Array:
         """The starts and ends of a block's covered spans within which no kernel changes record."""
         first, last = ORIGIN_S + block * BLOCK_S, ORIGIN_S + (block + 1) * BLOCK_S
-        seams = {first, last}
+        boundaries = {first, last}
         for piece in self._pieces:
             start, end = max(piece.start, first), min(piece.end, last)
             if start < end:
-                seams |= {start, end}
+                boundaries |= {start, end}
             if start < end and (step := piece.record_s):
                 low, high = ((t - piece.origin) / step for t in (start + 1, end - 1))
-                seams |= {piece.origin + k * step for k in range(math.ceil(low), math.ceil(high))}
-        edges = np.array(sorted(seams))
+                boundaries |= {
+                    piece.origin + k * step for k in range(math.ceil(low), math.ceil(high))
+                }
+        edges = np.array(sorted(boundaries))
         records = np.column_stack([edges[:-1], edges[1:]])
         inside = [(records[:, 0] >= start) & (records[:, 1] <= end) for start, end in self.spans]
         return records[np.any(inside, axis=0)]
