@@ -154,3 +154,12 @@ def test_bad_arguments_are_named():
         propagate(model, [0.8, 0, 0, 0, 0.1, 0], 0, 1, tolerance=-1e-9)
     with pytest.raises(InputError, match="no axis 'w'"):
         Event.plane("w")
+
+
+def test_impacts_may_give_a_radius_for_each_body():
+    model = EARTH_MOON
+    falling = [1 - model.system.mu, 0.0, 0.05, 0.0, 0.0, -0.5]
+    arc = propagate(model, falling, 0.0, 1.0, impacts={"Moon": 0.02})
+    assert arc.crashed("moon")
+    distance = np.linalg.norm((arc.states - model.state_of("moon", arc.t))[:3])
+    assert distance == pytest.approx(0.02, rel=1e-9)

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import takewhile
@@ -30,14 +30,15 @@ def propagate(
     t1: ArrayLike,
     *,
     events: Event | Sequence[Event] = (),
-    impacts: bool = False,
+    impacts: bool | Mapping[str, float] = False,
     stm: bool = False,
     tolerance: float | None = None,
     max_steps: int = MAX_STEPS,
 ) -> Arcs:
     """Fly one state or many from `t0` to `t1`, forward or backward, on all cores.
 
-    `states`, `t0` and `t1` broadcast together. With `impacts` an arc ends on a body's surface.
+    `states`, `t0` and `t1` broadcast together. With `impacts` an arc ends on a body's surface,
+    or, if that is a radius in the model's units for each of some bodies, on those spheres instead.
     The default `tolerance` is the integrator's best. An arc that turns non-finite, or takes over
     `max_steps`, is marked as `failed` and does not disturb the others.
     """
@@ -56,7 +57,7 @@ def fly(
     t1: ArrayLike,
     *,
     events: Event | Sequence[Event] = (),
-    impacts: bool = False,
+    impacts: bool | Mapping[str, float] = False,
     tolerance: float | None = None,
     density: int = 8,
     samples: int | None = None,
@@ -112,7 +113,7 @@ def _run(
     t0: ArrayLike,
     t1: ArrayLike,
     events: Event | Sequence[Event],
-    impacts: bool,
+    impacts: bool | Mapping[str, float],
     **options: Any,
 ) -> tuple[Flight, Arcs]:
     """Check and broadcast the arguments, and fly the arcs. `options` are those of `Flight`."""
@@ -136,7 +137,7 @@ def _run(
 
 
 def _with_impacts(
-    model: Model, given: Event | Sequence[Event], impacts: bool
+    model: Model, given: Event | Sequence[Event], impacts: bool | Mapping[str, float]
 ) -> tuple[list[Event], dict[str, int]]:
     """The given events, checked, then any bodies' surfaces, and the index of each body's."""
     events, surfaces = [given] if isinstance(given, Event) else list(given), {}
@@ -146,11 +147,14 @@ def _with_impacts(
             raise InputError(f"{event!r:.60} is not an Event. {words}", "events")
         if event.body and event.body not in model.masses:
             events[index] = replace(event, body=model.body(event.body).name)
-    for body in model.masses.values() if impacts else ():
-        if body.radius_km > 0:
-            surfaces[body.name] = len(events)
-            radius = body.radius_km / model.length_km
-            events.append(Event.sphere(body.name, radius, stop=1, record=False))
+    if not isinstance(impacts, Mapping):
+        bodies = model.masses.values() if impacts else ()
+        impacts = {body.name: body.radius_km / model.length_km for body in bodies}
+    for name, radius in impacts.items():
+        if radius > 0:
+            body = model.body(name).name
+            surfaces[body] = len(events)
+            events.append(Event.sphere(body, radius, stop=1, record=False))
     return events, surfaces
 
 

@@ -24,13 +24,13 @@ from tubeway import (
     unit,
 )
 from tubeway_plugins.keys import check_duration
-from tubeway_plugins.models import collisions
 from tubeway_plugins.models.checks import (
     check_dated,
     check_outside,
     check_same_system,
     check_three_body,
 )
+from tubeway_plugins.models.collisions import stopping_radii
 from tubeway_plugins.phase_space.conics import eccentricity, periapsis_longitude, semi_major_axis
 from tubeway_plugins.phase_space.energy import AtEnergy
 from tubeway_plugins.phase_space.sections import BookSection, Section
@@ -166,12 +166,14 @@ class PoincareMap(AtEnergy, Stage[Table]):
         model, (starts, t0), given = context.model, self._starts(context), self.section
         assert given
         section = Section.in_model(given, model, "section")
-        events = [section.event(model, stop=self.crossings), *collisions.impacts(model)]
+        event, radii = section.event(model, stop=self.crossings), stopping_radii(model)
         t1 = t0 + self._duration(context)
         parts, impacts, failures = [], 0, 0
         with context.progress("Mapping", len(starts)) as advance:
             for part in np.array_split(np.arange(len(starts)), 1 + len(starts) // 512):
-                arcs = propagate(model, starts[part], t0[part], t1[part], events=events)
+                arcs = propagate(
+                    model, starts[part], t0[part], t1[part], events=event, impacts=radii
+                )
                 hits = arcs.hits[0]
                 parts.append((part[hits.arc] + 1, hits.number, hits.t, hits.states))
                 impacts, failures = impacts + (arcs.ended > 0).sum(), failures + arcs.failed.sum()

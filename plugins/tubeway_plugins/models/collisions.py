@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tubeway import Array, Event, Model, System
+from tubeway import Array, Model, System
 
 
 def collision_radii(system: System) -> Array:
@@ -15,7 +15,10 @@ def collision_radii(system: System) -> Array:
 
 
 def stopping_radii(model: Model) -> dict[str, float]:
-    """Where arcs end: on a body's surface or, for a point mass of the system, in a collision."""
+    """The `impacts` of `propagate`: each body's surface, or a point mass's collision radius.
+
+    With `impacts=True` an arc would fly through a body of the system that has no radius.
+    """
     radii = {name: body.radius_km / model.length_km for name, body in model.masses.items()}
     if system := model.system:
         for body, least in zip(
@@ -24,9 +27,3 @@ def stopping_radii(model: Model) -> dict[str, float]:
             if radii.get(body.name) == 0:
                 radii[body.name] = least * system.length_km / model.length_km
     return {name: radius for name, radius in radii.items() if radius > 0}
-
-
-def impacts(model: Model) -> list[Event]:
-    """The events that end an arc there. `impacts=True` would let it fly through a point mass."""
-    radii = stopping_radii(model).items()
-    return [Event.sphere(name, radius, stop=1, record=False) for name, radius in radii]

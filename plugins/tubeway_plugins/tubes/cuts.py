@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tubeway import Array, Manifold, Orbit, Table, norm, propagate
-from tubeway_plugins.models.collisions import impacts
+from tubeway_plugins.models.collisions import stopping_radii
 from tubeway_plugins.phase_space.sections import Section
 from tubeway_plugins.results import COMPONENTS
 
@@ -34,8 +34,10 @@ def crossings_at(
 ) -> Cuts:
     """The first crossings of the arcs at the given phases. An arc ends where it hits a body."""
     model, end = manifold.model, phases + manifold.sense * duration
-    events = [section.event(model, stop=crossings), *impacts(model)]
-    arcs = propagate(model, manifold.seeds(phases), phases, end, events=events, tolerance=tolerance)
+    event, radii = section.event(model, stop=crossings), stopping_radii(model)
+    arcs = propagate(
+        model, manifold.seeds(phases), phases, end, events=event, impacts=radii, tolerance=tolerance
+    )
     hits, times = arcs.hits[0], np.full((len(phases), crossings), np.nan)
     states = np.full((len(phases), crossings, 6), np.nan)
     times[hits.arc, hits.number - 1] = hits.t - phases[hits.arc]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tubeway import Arcs, Array, Context, Event, Model, norm, propagate
-from tubeway_plugins.models.collisions import impacts, stopping_radii
+from tubeway_plugins.models.collisions import stopping_radii
 
 BATCH = 20_000  # arcs between reports of progress
 SCOUTS = 16
@@ -29,19 +29,18 @@ def fly_out(
     """
     assert model.system
     secondary, count = model.system.secondary.name, len(starts)
-    place, surface = model.state_of(secondary, 0.0)[:3], stopping_radii(model)[secondary]
-    surfaces = impacts(model)
-    others = [event for event in surfaces if event.body != secondary]
+    place, radii = model.state_of(secondary, 0.0)[:3], stopping_radii(model)
+    surface, others = radii[secondary], radii | {secondary: 0.0}
     durations, crashed = np.empty(count), np.empty(count, bool)
 
-    def flight(which: Array, events: list[Event]) -> Arcs:
+    def flight(which: Array, event: Event, impacts: dict[str, float]) -> Arcs:
         coasts = starts[which], t0[which], t0[which] + time
-        arcs = propagate(model, *coasts, events=events, tolerance=tolerance)
+        arcs = propagate(model, *coasts, events=event, impacts=impacts, tolerance=tolerance)
         durations[which], crashed[which] = arcs.t - t0[which], arcs.ended >= 0
         return arcs
 
     def closest(which: Array) -> float:
-        arcs = flight(which, [Event.periapsis(secondary), *surfaces])
+        arcs = flight(which, Event.periapsis(secondary), radii)
         states = np.concatenate([starts[which], arcs.states, arcs.hits[0].states])
         return float(np.nanmin(norm(states[:, :3] - place)))
 
@@ -52,7 +51,7 @@ def fly_out(
         for part in np.array_split(rest, 1 + count // BATCH):
             beatable = least > surface * (1 + 1e-9)
             gate = Event.sphere(secondary, least if beatable else surface, stop=1, record=False)
-            inside = part[flight(part, [gate, *others]).ended == 0]
+            inside = part[flight(part, gate, others).ended == 0]
             if beatable and len(inside):
                 least = min(least, closest(inside))
             advance(len(part))
