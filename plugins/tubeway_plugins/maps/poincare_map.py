@@ -26,7 +26,7 @@ from tubeway import (
 from tubeway_plugins.keys import check_duration
 from tubeway_plugins.models.checks import (
     check_dated,
-    check_outside,
+    check_outside_bodies,
     check_same_system,
     check_three_body,
 )
@@ -133,7 +133,7 @@ class PoincareMap(AtEnergy, Stage[Table]):
         if not (isinstance(self.states, Table) and "t" in self.states.columns):
             check_dated(model)
         Section.in_model(self.section, model, "section")
-        check_outside(model, t0, starts, "states")  # type: ignore[arg-type]
+        check_outside_bodies(model, t0, starts, "states")  # type: ignore[arg-type]
         if self.duration:
             check_duration(self.duration.of(model) / self._time_unit(context), limit=MAX_DURATION)
         elif model.has_dates or not context.has_system:

@@ -5,7 +5,7 @@ from tubeway import Array, Context, InputError, Model, Value, norm
 PHASES = {"system", "epoch", "phase", "sun_phase", "moon_phase", "phases", "kernels"}
 
 
-def flies_alike(one: Model, other: Model) -> bool:
+def same_dynamics(one: Model, other: Model) -> bool:
     """Whether two models have the same bodies and laws of motion, whatever their phases or date."""
     if one == other or (one.is_cr3bp and other.is_cr3bp and one.masses == other.masses):
         return True
@@ -15,7 +15,7 @@ def flies_alike(one: Model, other: Model) -> bool:
     return all(getattr(one, key, None) == getattr(other, key, None) for key in laws)
 
 
-def describes(given: Model, other: Model) -> bool:
+def matches_given_keys(given: Model, other: Model) -> bool:
     """Whether a model is the other, but for the keys that it leaves unset."""
     keys = given.model_fields_set
     return type(given) is type(other) and all(getattr(given, k) == getattr(other, k) for k in keys)
@@ -45,14 +45,14 @@ def check_three_body(model: Model) -> None:
         )
 
 
-def is_steady(model: Model) -> bool:
+def is_autonomous_rotating(model: Model) -> bool:
     """Whether a model is autonomous in its system's rotating frame, as the CR3BP is."""
     return model.has_rotating_frame and model.autonomous
 
 
 def check_autonomous(model: Model, key: str = "model") -> None:
     """Refuse a model that changes with time, or whose frame is not its system's rotating one."""
-    if not is_steady(model):
+    if not is_autonomous_rotating(model):
         fault = "has a frame of its own" if model.autonomous else "changes with time"
         raise InputError(
             f"This stage needs a model that is autonomous in the rotating frame, as 'cr3bp' is, "
@@ -96,7 +96,7 @@ def check_same_system(context: Context, source: Value) -> None:
 
 def check_same_model(given: Model | None, own: Model) -> None:
     """Refuse another model for a stage that flies in that of its source."""
-    if given and not flies_alike(given, own):
+    if given and not same_dynamics(given, own):
         raise InputError(
             "This stage flies in the model of what it refers to. Give the model to that stage "
             "instead, or use `refine` to carry a trajectory into it.",
@@ -104,7 +104,7 @@ def check_same_model(given: Model | None, own: Model) -> None:
         )
 
 
-def check_outside(model: Model, t: float, states: Array, key: str) -> None:
+def check_outside_bodies(model: Model, t: float, states: Array, key: str) -> None:
     """Refuse a start inside a body."""
     for body in model.masses.values():
         distance = norm(model.relative(body.name, t, states)[..., :3]).min()

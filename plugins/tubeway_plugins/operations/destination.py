@@ -26,7 +26,7 @@ from tubeway import (
     states_at,
     view,
 )
-from tubeway_plugins.models.checks import flies_alike, is_steady
+from tubeway_plugins.models.checks import is_autonomous_rotating, same_dynamics
 from tubeway_plugins.operations.reference import Reference
 from tubeway_plugins.phase_space.phases import along, phase_near
 from tubeway_plugins.phase_space.sections import Realm
@@ -101,8 +101,8 @@ class Destination:
         )
         time_near_orbit = end - float(far.max(initial=nominal.legs[0].t[0]))
         if (
-            is_steady(model)
-            and flies_alike(model, path.model)
+            is_autonomous_rotating(model)
+            and same_dynamics(model, path.model)
             and model.system == path.model.system
         ):
             phase = (
@@ -121,7 +121,7 @@ class Destination:
             path = Leg(model, t, np.vstack([before.states[:-1], after.states[near]]))
         if not path.t[0] <= end <= path.t[-1]:
             raise InputError("Its dates must include that of the nominal's arrival.", "orbit")
-        phase_offset = None if is_steady(model) else 0.0
+        phase_offset = None if is_autonomous_rotating(model) else 0.0
         return Destination(
             Trajectory((path,)),
             path,

@@ -30,7 +30,7 @@ from tubeway import (
     standard_figures,
     unit,
 )
-from tubeway_plugins.models.checks import flies_alike
+from tubeway_plugins.models.checks import same_dynamics
 from tubeway_plugins.operations.destination import Destination
 from tubeway_plugins.operations.dispersions import (
     Covariance,
@@ -151,7 +151,7 @@ class Tcm(Stage[Trajectory]):
             raise InputError("It must be made of coasts and impulses, not thrust.", "nominal")
         if any(leg.imported or leg.model != self.nominal.model for leg in legs):
             raise InputError("It is no true trajectory of one model. Refine it first.", "nominal")
-        if not flies_alike(model, self.nominal.model):
+        if not same_dynamics(model, self.nominal.model):
             raise InputError("The nominal is of another model. Refine it first.", "model")
         self._problem(context)
 

@@ -22,7 +22,7 @@ from tubeway import (
 )
 from tubeway_plugins.keys import blamed
 from tubeway_plugins.phase_space.ranges import Altitudes, Energies
-from tubeway_plugins.phase_space.termini import check_place
+from tubeway_plugins.phase_space.termini import check_terminus
 from tubeway_plugins.tours.moons import Moon, is_concentric, moons_of, planet_of
 
 HIGHEST = 0.5  # of the Hill radius; no periapsis above this belongs to a visit
@@ -155,7 +155,7 @@ def _check_flyby(model: Model, stop: Stop, index: int) -> None:
 def _check_height(moon: Moon, stop: Stop, min_altitude_km: float, key: str) -> None:
     surface_km, place = moon.system.secondary.radius_km, stop.periapsis
     if place:
-        check_place(moon.model, place, key)
+        check_terminus(moon.model, place, key)
     altitude_km = place.radius_km(moon.model) - surface_km if place else min_altitude_km
     if altitude_km < min_altitude_km - 1e-6:
         raise InputError(

@@ -30,9 +30,9 @@ from tubeway import (
     Trajectory,
 )
 from tubeway_plugins.keys import blamed
-from tubeway_plugins.models.checks import check_outside, date_of
+from tubeway_plugins.models.checks import check_outside_bodies, date_of
 from tubeway_plugins.phase_space.ranges import Altitudes, Energies, Inclinations
-from tubeway_plugins.phase_space.termini import check_place
+from tubeway_plugins.phase_space.termini import check_terminus
 
 LOOSE = 0.1  # of an orbit's size: how near a stay keeps to it by default, in another model
 
@@ -106,7 +106,7 @@ class Place(Terminus, Dated):
             else None
         )
         for place in least, most:
-            check_place(
+            check_terminus(
                 model, place.replace(inclination=None if widest is None else Angle(widest)), ""
             )
         if not least.radius_km(model) > 0:
@@ -154,7 +154,7 @@ class State(Dated):
         with blamed("state"):
             state = np.array([coordinate.of(model) for coordinate in self.state])
         dates = self.dates(model)
-        check_outside(model, float(np.clip(model.start_time, *dates)), state, "state")
+        check_outside_bodies(model, float(np.clip(model.start_time, *dates)), state, "state")
         return AtState(model, state, dates=dates)
 
 

@@ -30,7 +30,7 @@ from tubeway import (
 )
 from tubeway_plugins.keys import blamed
 from tubeway_plugins.models.checks import check_dated
-from tubeway_plugins.phase_space.termini import check_slope
+from tubeway_plugins.phase_space.termini import check_flight_path_angle
 from tubeway_plugins.results import DELAY, LIFTOFF, NOTICE, c3_km2_s2, delay, liftoff
 from tubeway_plugins.transfers import findings, powered
 from tubeway_plugins.transfers.ends import On, Place, State, StayOn
@@ -109,7 +109,7 @@ class Transfer(Stage[Trajectory]):
             raise InputError("The start has a date. Remove the one or the other.", "window")
         for key, end in ("start", self.start), ("end", self.end):
             if isinstance(end, Place):
-                check_slope(end, key)
+                check_flight_path_angle(end, key)
                 if end.site and key == "end":
                     raise InputError("Only a transfer's start is launched. Remove it.", "end.site")
             if isinstance(end, Place | State) and self.model:

@@ -25,7 +25,7 @@ from tubeway import (
     find_eclipses,
 )
 from tubeway_plugins.keys import blamed
-from tubeway_plugins.models.checks import describes
+from tubeway_plugins.models.checks import matches_given_keys
 from tubeway_plugins.results import dates_of
 from tubeway_plugins.visibility import figures
 from tubeway_plugins.visibility.conjunctions import conjunctions, sun_angle
@@ -114,7 +114,7 @@ class Visibility(Stage[Any]):
                     for g in path.legs
                 ]
             return Trajectory(tuple(legs))
-        if model and not describes(model, path.model):
+        if model and not matches_given_keys(model, path.model):
             words = "Leave it out, or use `refine` to carry the trajectory into it."
             raise InputError(f"It is not the trajectory's, and one has no dates. {words}", "model")
         return path

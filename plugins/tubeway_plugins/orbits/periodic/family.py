@@ -20,7 +20,7 @@ from tubeway import (
     Stage,
     Table,
 )
-from tubeway_plugins.models.checks import check_autonomous, check_same_system, flies_alike
+from tubeway_plugins.models.checks import check_autonomous, check_same_system, same_dynamics
 from tubeway_plugins.orbits.periodic.catalog import describe, tabulate
 from tubeway_plugins.phase_space.periodic.bifurcations import (
     Kind,
@@ -84,7 +84,7 @@ class Family(Stage[Table]):
             )
         check_autonomous(model)
         check_same_system(context, self.orbit)
-        if not (own.is_cr3bp or flies_alike(own, model)):
+        if not (own.is_cr3bp or same_dynamics(own, model)):
             raise InputError("The orbit has a perturbed model of its own. Leave this out.", "model")
         if self.until:
             self.until.check_conserved(model, "until.")

@@ -40,7 +40,7 @@ from tubeway import (
 from tubeway_plugins.keys import blamed
 from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.phase_space.patching import in_sequence
-from tubeway_plugins.phase_space.termini import check_place
+from tubeway_plugins.phase_space.termini import check_terminus
 from tubeway_plugins.results import DELAY, delay, table_in
 from tubeway_plugins.transfers.low_thrust.builder import check_limits, design_spiral
 from tubeway_plugins.transfers.low_thrust.elements import element_figures, total_revolutions
@@ -210,7 +210,7 @@ class Spiral(Stage[Trajectory]):
         model, thrust_key = self._model(), self.one_of("acceleration", "thrust", "engine") or ""
         check_dated(model)
         for key, place in self._places.items():
-            check_place(model, place, key)
+            check_terminus(model, place, key)
         if not self.through:
             self._problem(model, context).check(thrust_key)
             return

@@ -31,7 +31,7 @@ from tubeway import (
 from tubeway_plugins.keys import blamed
 from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.phase_space.conics import baselines
-from tubeway_plugins.phase_space.termini import check_place, check_slope
+from tubeway_plugins.phase_space.termini import check_flight_path_angle, check_terminus
 from tubeway_plugins.results import DELAY, NOTICE, c3_km2_s2, columns_of, delay, table_in
 from tubeway_plugins.transfers import findings
 from tubeway_plugins.transfers.presets.one_energy import at_one_energy
@@ -79,8 +79,8 @@ class LunarTransfer(Stage[Trajectory]):
     def check(self, context: Context) -> None:
         model, system = context.model, self._system(context.model)
         for key, place in ("start", self.start), ("end", self.end):
-            check_place(model, place, key)
-            check_slope(place, key)
+            check_terminus(model, place, key)
+            check_flight_path_angle(place, key)
             radius = place.radius_km(model) / system.length_km
             most = HIGHEST * (system.hill_radius if place.body == system.secondary.name else 1.0)
             if radius > most:

@@ -28,7 +28,7 @@ from tubeway import (
 )
 from tubeway_plugins.keys import blamed
 from tubeway_plugins.models.checks import check_dated
-from tubeway_plugins.phase_space.termini import check_place, check_slope
+from tubeway_plugins.phase_space.termini import check_flight_path_angle, check_terminus
 from tubeway_plugins.results import DELAY, NOTICE, delay
 from tubeway_plugins.transfers import findings
 from tubeway_plugins.transfers.ends import on_orbit, tubes_of
@@ -117,8 +117,8 @@ class TubeTransfer(Stage[Trajectory]):
             raise InputError("A burn at a given place on the orbit needs at least 1.", "burns")
         self._check_body(system)
         self._check_duration(system)
-        check_place(model, self.place, key)
-        check_slope(self.place, key)
+        check_terminus(model, self.place, key)
+        check_flight_path_angle(self.place, key)
         with blamed("model"):
             for name in own.masses:
                 model.body(name)

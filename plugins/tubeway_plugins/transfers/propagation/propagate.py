@@ -31,7 +31,7 @@ from tubeway import (
     standard_figures,
 )
 from tubeway_plugins.keys import blamed
-from tubeway_plugins.models.checks import check_dated, check_outside, date_of
+from tubeway_plugins.models.checks import check_dated, check_outside_bodies, date_of
 from tubeway_plugins.phase_space.conics import semi_major_axis
 from tubeway_plugins.phase_space.sections import BookSection, Section
 from tubeway_plugins.results import COMPONENTS, YEAR_S, table_in
@@ -108,7 +108,7 @@ class Propagate(Stage[Trajectory]):
             raise InputError(f"The coast must last over 0 and up to {LONGEST:g} time units.", key)
         with blamed(key):
             model.breaks(*sorted((t0, t1)))  # refuses a date outside the kernels
-        check_outside(model, t0, state, "elements" if self.elements else "state")
+        check_outside_bodies(model, t0, state, "elements" if self.elements else "state")
         self._events(model)
 
     def _events(self, model: Model) -> list[Event]:

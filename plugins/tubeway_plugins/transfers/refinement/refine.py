@@ -29,7 +29,7 @@ from tubeway import (
     standard_figures,
 )
 from tubeway_plugins.models.checks import check_dated
-from tubeway_plugins.phase_space.termini import check_place
+from tubeway_plugins.phase_space.termini import check_terminus
 from tubeway_plugins.results import DELAY, LIFTOFF, NOTICE, delay, liftoff
 from tubeway_plugins.spice.origins import is_ephemeris
 from tubeway_plugins.transfers import powered
@@ -94,7 +94,7 @@ class Refine(Stage[Trajectory]):
             eclipse_limit(self.model, self.max_eclipse)
         for key, place in ("start", self.start), ("end", self.end):
             if place and self.system and not self.model:
-                check_place(Model.three_body(self.system), place, key)
+                check_terminus(Model.three_body(self.system), place, key)
         for number, place in enumerate(self.via):
             if place.orbit:
                 raise InputError("A flyby enters no orbit. Remove it.", f"via.{number}.orbit")
@@ -113,9 +113,9 @@ class Refine(Stage[Trajectory]):
             check_dated(model)
         for key, place in zip(("start", "end"), self._termini(pieces), strict=True):
             if place:
-                check_place(model, place, key)
+                check_terminus(model, place, key)
         for number, place in enumerate(self.via):
-            check_place(model, place, f"via.{number}")
+            check_terminus(model, place, f"via.{number}")
         eclipse_limit(model, self.max_eclipse)
         given = listed(self.trajectory)
         held = Holding.of(given, pieces, self.via, model).held

@@ -36,7 +36,7 @@ from tubeway_plugins.models.checks import (
     check_autonomous,
     check_same_model,
     check_same_system,
-    flies_alike,
+    same_dynamics,
 )
 from tubeway_plugins.phase_space.energy import AtEnergy, check_open
 from tubeway_plugins.phase_space.realms import Gates
@@ -109,7 +109,7 @@ class Connection(AtEnergy, Stage[Trajectory]):
                     Manifold.of(end, "unstable", self.realm).seeds([0.0])
         if self.origin.system != self.target.system:
             raise InputError("The two ends are in different systems. Use `patch-point`.", "target")
-        if not flies_alike(self.origin.model, self.target.model):
+        if not same_dynamics(self.origin.model, self.target.model):
             raise InputError("The two ends are in different models. Give both one.", "target")
         check_same_system(context, self.origin)
         check_same_model(self.model, self.origin.model)
@@ -183,7 +183,7 @@ class Connection(AtEnergy, Stage[Trajectory]):
             for other in self.beside:
                 use = other.model.use
                 color, width = (
-                    ("path", 1.2) if flies_alike(other.model, model) else ("#e8590c", 2.0)
+                    ("path", 1.2) if same_dynamics(other.model, model) else ("#e8590c", 2.0)
                 )
                 for leg in other.legs:
                     scene.leg(leg, use, color, width=width)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tubeway import Array, InputError, Leg, Model, SolverError, System, Tube, norm
-from tubeway_plugins.models.checks import check_autonomous, check_same_model, flies_alike
+from tubeway_plugins.models.checks import check_autonomous, check_same_model, same_dynamics
 from tubeway_plugins.phase_space.patching import in_sequence, polar, when_aligned
 from tubeway_plugins.tubes.joins.bundles import Bundle, Samples
 from tubeway_plugins.tubes.joins.polish import BURN, SLACK, closed, descended
@@ -40,7 +40,7 @@ def check_models(given: Model | None, tubes: Sequence[Tube], key: str) -> None:
     """Refuse tubes that no free phase can join, and a stage's model that is none of theirs."""
     for tube in tubes:
         check_autonomous(tube.model, key)
-        if any(t.system == tube.system and not flies_alike(t.model, tube.model) for t in tubes):
+        if any(t.system == tube.system and not same_dynamics(t.model, tube.model) for t in tubes):
             words = f"The tubes of {tube.system.name} have different models. Give them one."
             raise InputError(words, key)
     if given and not (given.is_cr3bp and all(tube.model.is_cr3bp for tube in tubes)):

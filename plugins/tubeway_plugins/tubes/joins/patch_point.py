@@ -27,7 +27,7 @@ from tubeway import (
 from tubeway_plugins.models.checks import check_autonomous, check_conservative
 from tubeway_plugins.phase_space.conics import BASELINES, baselines
 from tubeway_plugins.phase_space.patching import longitude
-from tubeway_plugins.phase_space.termini import check_place
+from tubeway_plugins.phase_space.termini import check_terminus
 from tubeway_plugins.tubes.joins.bundles import from_terminus, on_tube
 from tubeway_plugins.tubes.joins.join import Meeting, check_models, shared_body
 
@@ -71,7 +71,7 @@ class PatchPoint(Stage[Trajectory]):
                 raise InputError(words, f"{key}.c3")
             if place:
                 check_conservative(tube.model, "A terminus takes the energy of its tube", key)
-                check_place(tube.model, place, key)
+                check_terminus(tube.model, place, key)
 
     def run(self, context: Context) -> Result:
         meeting = Meeting(

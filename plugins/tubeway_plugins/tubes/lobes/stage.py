@@ -14,7 +14,7 @@ from tubeway_plugins.models.checks import (
     check_planar,
     check_same_model,
     check_same_system,
-    flies_alike,
+    same_dynamics,
 )
 from tubeway_plugins.tubes.curves import signed_area
 from tubeway_plugins.tubes.lobes.delaunay import ApseSection
@@ -70,7 +70,7 @@ class Lobes(Stage[Table]):
                 raise InputError(
                     f"Give it the same system, and jacobi = {self.orbit.jacobi}.", "target"
                 )
-            if not flies_alike(other.model, model):
+            if not same_dynamics(other.model, model):
                 raise InputError("Give it the same model as `orbit`.", "target")
             if ApseSection.of(other).interior != ApseSection.of(self.orbit).interior:
                 raise InputError("Give a resonance on the same side of the secondary.", "target")
