@@ -15,6 +15,7 @@ from tubeway import (
     nodes_along,
     shoot,
 )
+from tubeway.numerics.shooting.corrector import Corrector, Descent, Iterate
 from tubeway.numerics.shooting.transcription import Limits, Transcription, assemble
 
 KEPLER = Model.three_body({"name": "earth-moon", "mu": 1e-12})
@@ -189,3 +190,36 @@ def test_too_many_conditions_fail_quietly(capfd):
     with pytest.raises(SolverError, match="everything"):
         shoot(KEPLER, [replace(nodes[0], fixed=True), *nodes[1:]])
     assert capfd.readouterr() == ("", "")
+
+
+def with_a_split_burn(share, late):
+    """From a fixed state to a periapsis, with a share of the burn at apoapsis `late` after it."""
+    (first,) = ellipse(7000, 20000)
+    t, impulse = first.t[-1], 0.01 * first.states[-1] * [0, 0, 0, 1, 1, 1]
+    (second,) = fly(KEPLER, first.states[-1] + (1 - share) * impulse, t, t * (1 + late))
+    (third,) = fly(KEPLER, second.states[-1] + share * impulse, second.t[-1], 2 * t)
+    nodes = nodes_along([first, second, third])
+    return [replace(nodes[0], fixed=True), *nodes[1:]]
+
+
+RAISED = Terminus(body="earth", radius="7200 km", orbit="circular")
+
+
+@pytest.mark.parametrize("rounds", [0, 30])
+def test_two_burns_that_coincide_are_merged(rounds):
+    nodes = with_a_split_burn(0.5, 1e-5)
+    found = shoot(KEPLER, nodes, end=RAISED, minimize="midcourse", rounds=rounds)
+    speeds = [np.sqrt(GM * (2 / 20000 - 2 / (20000 + low))) for low in (7000, 7200)]
+    (burn,) = [burn for burn in found.trajectory.burns if burn.kind == "midcourse"]
+    if rounds:
+        assert found.optimal
+        assert burn.dv_m_s == pytest.approx(1e3 * (speeds[1] - speeds[0]), abs=1e-3)
+
+
+def test_a_burn_of_millimetres_a_second_is_dropped_even_if_the_rounds_run_out():
+    nodes = with_a_split_burn(1e-4, 0.5)
+    problem = Transcription(KEPLER, nodes, Limits())
+    start = Iterate(problem, problem.start)
+    assert 1e-3 < min(start.burns_m_s.values()) < 1e-2
+    found, _ = Descent(Corrector(KEPLER, Limits(), {}, 1.0), start, 0).run(0, None)
+    assert len(found.burns_m_s) == 1 and found.cost_m_s < start.cost_m_s + 1e-3

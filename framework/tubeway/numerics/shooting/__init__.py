@@ -1,6 +1,10 @@
-"""The one corrector: multiple shooting in any model.
+"""The corrector: multiple shooting in any model, with impulsive burns or with `thrust`.
 
-`nodes` cuts a guess into short segments, `charts` gives each node well-scaled coordinates,
-`transcription` states the sparse problem, `newton` and `optimizer` solve it, `corrector` drives
-them, `spans` keeps conditions along a path, and `solve` is the entry point.
+- `solve` is the entry point, `shoot`.
+- `nodes` and `spans` state a problem, and `conditions` has the constraints of termini and surfaces.
+- `scaling` gives each node local coordinates, in which `transcription` assembles the `blocks` of
+  constraints into one sparse nonlinear program.
+- `newton` restores feasibility, and `optimizer` minimises the Δv with IPOPT. `corrector` drives
+  them in rounds, between which `coasts` places fresh nodes and `burns` adds and removes impulses.
+- `convex` minimises by sequential convex programming instead, on the cone programs of `cones`.
 """

@@ -1,9 +1,15 @@
 """Sequential convex programming, for long trajectories with many small burns.
 
-Malyuta and others, "Convex Optimization for Trajectory Generation". Every free node may have a
-burn. Each step linearises the constraints and minimises the sum of the burns with a proximal term,
-which is a second-order cone program. Its solutions are sparse, so it chooses the burns by itself.
-It needs no second derivatives, and no continuous guess.
+Malyuta and others, "Convex Optimization for Trajectory Generation". It needs no second derivatives
+and no continuous guess. A round goes as follows.
+
+1. Every free node is given a burn.
+2. Each step linearises the constraints and minimises the sum of the burns plus a proximal term.
+   That is a second-order cone program, whose solutions are sparse, so it chooses the burns.
+3. A line search keeps the gaps small, and the proximal weight follows the linear model's accuracy.
+4. Burns that vanished are removed, and the nodes are placed afresh.
+
+After the last round, steps with an ever higher weight close the gaps for Newton's method.
 """
 
 import logging
@@ -13,8 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from tubeway.errors import SolverError
-from tubeway.numerics.shooting.coasts import remesh
+from tubeway.numerics.shooting.cones import ConeProgram
 from tubeway.numerics.shooting.corrector import Corrector
 from tubeway.numerics.shooting.nodes import Node
 from tubeway.numerics.shooting.spans import burn_free_nodes
@@ -25,39 +30,48 @@ log = logging.getLogger("tubeway.shooting")
 
 
 @dataclass(frozen=True)
-class Tuning:
-    """The method's constants. Gaps and steps are in local distances, speeds and time scales."""
+class ConvexSettings:
+    """The tuning of the steps. Gaps and moves are in local distances, speeds and time scales."""
 
     steps: int = 10
-    """In a round. Nodes drift little in so many, and spreading them afresh costs about three."""
-    first_weight: float = 0.1
+    """In a round. Nodes drift little in so many, and placing them afresh costs as much as a few."""
+    initial_weight: float = 0.1
     """Of the proximal term, in local speeds. At 1 it matches the curvature of a costly coast."""
+    weight_growth: float = 4.0
+    """Its factor after a step that was cut short or lost ground, and the most that it may fall."""
+    weight_gain: float = 2.5
+    """Otherwise the factor is this times the share of the predicted gain that a step missed."""
     time_weight: float = 0.03
     """That of a node's time over that of its state: a delay alone bends nothing."""
     held_weight: float = 1e6
     """The factor for a node that must not move to save fuel."""
-    gap: float = 0.03
+    max_gap: float = 0.03
     """The largest gap that a step may open. The next step closes one so small at once."""
-    closed: float = 1e-4
+    backtracks: int = 6
+    """Trials of the line search, each half as long. If the last fails, the guess is given up."""
+    closed_gap: float = 1e-4
     """Gaps from which Newton's method converges without a change of cost."""
-    speck: float = 3e-3
+    least_burn_share: float = 3e-3
     """The share of the midcourse burns below which one is dropped at the end."""
     least_burn_m_s: float = 1e-3
     """A smaller burn is the cone solver's rounding."""
-    settled: float = 1e-3
-    """The share of the midcourse burns that a step must gain, twice running, for more to follow."""
-    settled_m_s: float = 0.01
-    """The same as a speed, since no one cares for less."""
+    least_gain: float = 1e-3
+    """The share of the midcourse burns that one of two steps running must gain for more to follow.
+    """
+    least_gain_m_s: float = 0.01
+    """The same as a speed, below what a burn can be executed to."""
 
 
-TUNING = Tuning()
+SETTINGS = ConvexSettings()
+CLARABEL_OPTIONS = {"max_iter": 40, "tol_gap_rel": 1e-5, "tol_gap_abs": 1e-9, "tol_feas": 1e-7}
+"""A linearisation's optimum need not be exact, but its gaps must be well below `closed_gap`."""
 
 
-def convexified(
+def minimize_convex(
     corrector: Corrector, nodes: list[Node], rounds: int, callback: Callable[[float], None] | None
 ) -> list[Node]:
     """Nodes near a cheap trajectory, with burns only where they pay, for Newton's method."""
-    weight = TUNING.first_weight
+    weight = SETTINGS.initial_weight
     for left in range(rounds - 1, -1, -1):
         barred = burn_free_nodes(nodes)
         nodes = [
@@ -65,74 +79,82 @@ def convexified(
             for i, node in enumerate(nodes)
         ]
         problem = Transcription(corrector.model, nodes, corrector.limits)
-        x, weight, settled = _descend(problem, weight, closing=False)
+        x, weight, settled = _take_steps(problem, weight, closing=False)
         if callback:
             callback(problem.dv_m_s(x))
         last = settled or not left
-        nodes = _pruned(problem, x, last * TUNING.speck * _midcourse_m_s(problem, x))
-        nodes = remesh(corrector.model, nodes, corrector.floors_km, corrector.stride)
+        least_m_s = last * SETTINGS.least_burn_share * _midcourse_m_s(problem, x)
+        nodes = corrector.remesh(_drop_small_burns(problem, x, least_m_s))
         if last:
             break
     problem = Transcription(corrector.model, nodes, corrector.limits)
-    return problem.moved(_descend(problem, weight, closing=True)[0])
+    return problem.moved(_take_steps(problem, weight, closing=True)[0])
 
 
 def _midcourse_m_s(problem: Transcription, x: Array) -> float:
-    return sum(cost.m_s(x) for cost in problem.costs if cost.node)
+    return sum(problem.midcourse_m_s(x).values())
 
 
-def _pruned(problem: Transcription, x: Array, least_m_s: float) -> list[Node]:
+def _drop_small_burns(problem: Transcription, x: Array, least_m_s: float) -> list[Node]:
     """The nodes at x, without the burns that are smaller than `least_m_s`."""
     nodes = problem.moved(x)
-    for cost in problem.costs:
-        if cost.node and cost.m_s(x) < max(least_m_s, TUNING.least_burn_m_s):
-            nodes[cost.node] = replace(nodes[cost.node], burn=False)
+    for index, size_m_s in problem.midcourse_m_s(x).items():
+        if size_m_s < max(least_m_s, SETTINGS.least_burn_m_s):
+            nodes[index] = replace(nodes[index], burn=False)
     return nodes
 
 
-def _descend(problem: Transcription, weight: float, closing: bool) -> tuple[Array, float, bool]:
+def _take_steps(problem: Transcription, weight: float, closing: bool) -> tuple[Array, float, bool]:
     """The point after a round, the proximal weight, and whether the cost has settled.
 
     `closing` steps grow ever shorter. Otherwise the weight follows the ratio of the Lagrangian's
     fall to that which the linear model predicts, as in Levenberg and Marquardt's method.
     """
-    x, metric = problem.start, _metric(problem)
+    x, metric, subproblem = problem.start, _proximal_metric(problem), None
     values, idle = problem.values(x), 0
-    for _ in range(TUNING.steps):
+    for _ in range(SETTINGS.steps):
         gap = np.abs(problem.excess(values)).max()
-        if idle == 2 or (closing and gap < TUNING.closed):
+        if idle == 2 or (closing and gap < SETTINGS.closed_gap):
             break
-        jacobian = problem.jacobian(x).tocsr()
-        step, multipliers = _subproblem(problem, x, values, jacobian, weight * metric)
-        for share in 0.5 ** np.arange(6):
-            trial = problem.values(x + share * step)
-            if np.abs(problem.excess(trial)).max() < max(gap * (1 - share / 4), TUNING.gap):
-                break
-        else:
-            raise SolverError(f"The corrector did not converge: {problem.shortfall(x)}.")
-        surprise = multipliers @ (trial - values - share * (jacobian @ step))
-        ratio = 1 - surprise / max(weight * (metric @ step**2), 1e-12)
-        gain_m_s = abs(problem.dv_m_s(x) - problem.dv_m_s(x + share * step)) + abs(surprise)
+        jacobian = problem.jacobian(x)
+        if not (np.isfinite(values).all() and np.isfinite(jacobian.data).all()):
+            raise problem.failure(x)
+        subproblem = subproblem or _Subproblem(problem, jacobian)
+        step, multipliers = subproblem.solve(x, values, jacobian, weight * metric)
+        share, trial = _line_search(problem, x, step, gap)
+
+        error_m_s = multipliers @ (trial - values - share * (jacobian @ step))  # of the model
+        ratio = 1 - error_m_s / max(weight * (metric @ step**2), 1e-12)
+        gain_m_s = abs(problem.dv_m_s(x) - problem.dv_m_s(x + share * step)) + abs(error_m_s)
         x, values = x + share * step, trial
-        least_m_s = TUNING.settled * _midcourse_m_s(problem, x) + TUNING.settled_m_s
+        least_m_s = SETTINGS.least_gain * _midcourse_m_s(problem, x) + SETTINGS.least_gain_m_s
         idle = idle + 1 if gain_m_s < least_m_s and share == 1 and not closing else 0
         log.debug(
             "%d nodes, weight %.1e, gap %.1e, share %.2f, ratio %.2f: %.4f m/s %+.3f",
-            *(len(problem.nodes), weight, gap, share, ratio, problem.dv_m_s(x), surprise),
+            *(len(problem.nodes), weight, gap, share, ratio, problem.dv_m_s(x), error_m_s),
         )
         if closing or share < 1 or ratio < 0:
-            weight *= 4
+            weight *= SETTINGS.weight_growth
         else:
-            weight *= float(np.clip(2.5 * (1 - ratio), 0.25, 2.5))
+            weight *= max(SETTINGS.weight_gain * float(1 - ratio), 1 / SETTINGS.weight_growth)
     return x, weight, idle == 2
 
 
-def _metric(problem: Transcription) -> Array:
+def _line_search(problem: Transcription, x: Array, step: Array, gap: float) -> tuple[float, Array]:
+    """The share of a step that leaves the gaps small or smaller than before, and the rows there."""
+    for share in 0.5 ** np.arange(SETTINGS.backtracks):
+        values = problem.values(x + share * step)
+        if np.abs(problem.excess(values)).max() < max(gap * (1 - share / 4), SETTINGS.max_gap):
+            return share, values
+    raise problem.failure(x)
+
+
+def _proximal_metric(problem: Transcription) -> Array:
     """The weight of each unknown's square in the proximal term, in m/s. A burn has none."""
     speeds_m_s = 1e3 * problem.scaling.units[:, 3]
     own = np.outer(speeds_m_s, np.ones(problem.width))
-    own[:, 0] *= TUNING.time_weight
-    own[[node.held for node in problem.nodes], 1:] *= TUNING.held_weight
+    own[:, 0] *= SETTINGS.time_weight
+    own[[node.held for node in problem.nodes], 1:] *= SETTINGS.held_weight
     metric = np.full(len(problem.start), speeds_m_s.min())
     metric[: own.size] = own.ravel()
     for cost in problem.costs:
@@ -140,44 +162,23 @@ def _metric(problem: Transcription) -> Array:
     return metric
 
 
-def _subproblem(
-    problem: Transcription, x: Array, values: Array, jacobian: sparse.csr_array, weights: Array
-) -> tuple[Array, Array]:
-    """The step that solves the cone program, and the rows' multipliers in m/s.
+class _Subproblem:
+    """The cone program in epigraph form: each burn has one more unknown, a bound on its size."""
 
-    Its unknowns are the step and then the size of each burn, which a cone ties to the burn itself.
-    """
-    import clarabel
+    def __init__(self, problem: Transcription, pattern: sparse.coo_array) -> None:
+        size, costs = len(problem.start), problem.costs
+        self.unit_m_s = max([cost.unit_m_s for cost in costs], default=1.0)
+        self.padding = np.zeros(len(costs))
+        cones = [np.append(size + k, cost.columns) for k, cost in enumerate(costs)]
+        gradient = np.r_[np.zeros(size), [cost.unit_m_s / self.unit_m_s for cost in costs]]
+        bounds, free = (problem.lower, problem.upper), np.ones(len(gradient), bool)
+        self.program = ConeProgram(pattern, bounds, cones, gradient, free)
 
-    if not (np.isfinite(values).all() and np.isfinite(jacobian.data).all()):
-        raise SolverError(f"The corrector did not converge: {problem.shortfall(x)}.")
-    size, costs = len(x), problem.costs
-    equal = problem.lower == problem.upper
-    above, below = ~equal & np.isfinite(problem.lower), ~equal & np.isfinite(problem.upper)
-    rows = np.concatenate([np.flatnonzero(kind) for kind in (equal, below, above)])
-    signs = np.where(np.arange(len(rows)) < len(rows) - above.sum(), 1.0, -1.0)
-    room = signs * (np.where(signs > 0, problem.upper[rows], problem.lower[rows]) - values[rows])
-    linear = sparse.diags_array(signs) @ jacobian[rows]
-    linear.resize(len(rows), size + len(costs))
-    picked = np.array([c for k, cost in enumerate(costs) for c in (size + k, *cost.columns)], int)
-    conic = -sparse.eye_array(size + len(costs), format="csr")[picked]
-
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads, settings.max_iter = False, 1, 40
-    settings.tol_gap_rel, settings.tol_gap_abs, settings.tol_feas = 1e-5, 1e-9, 1e-7
-    settings.iterative_refinement_enable = False
-    unit_m_s = max([cost.unit_m_s for cost in costs], default=1.0)
-    found = clarabel.DefaultSolver(
-        sparse.diags_array(np.pad(weights / unit_m_s, (0, len(costs))), format="csc"),
-        np.r_[np.zeros(size), [cost.unit_m_s / unit_m_s for cost in costs]],
-        sparse.vstack([linear, conic], format="csc"),
-        np.r_[room, np.pad(x, (0, len(costs)))[picked]],
-        [
-            clarabel.ZeroConeT(int(equal.sum())),
-            clarabel.NonnegativeConeT(len(rows) - int(equal.sum())),
-            *(clarabel.SecondOrderConeT(1 + len(cost.columns)) for cost in costs),
-        ],
-        settings,
-    ).solve()
-    duals = unit_m_s * signs * np.array(found.z[: len(rows)])
-    return np.nan_to_num(found.x[:size]), np.bincount(rows, duals, len(values))
+    def solve(
+        self, x: Array, values: Array, jacobian: sparse.coo_array, weights: Array
+    ) -> tuple[Array, Array]:
+        """The step, and the rows' multipliers in m/s. The line search judges an unfinished step."""
+        hessian = sparse.diags_array(np.append(weights / self.unit_m_s, self.padding), format="csc")
+        point = np.append(x, self.padding)
+        step = self.program.solve(point, values, jacobian.data, hessian, **CLARABEL_OPTIONS)
+        return np.nan_to_num(step.move[: len(x)]), self.unit_m_s * step.multipliers

@@ -163,11 +163,14 @@ def breakpoints(nodes: Sequence[Node]) -> list[int]:
 
 
 def local_scales(model: Model, t: Array, states: Array) -> tuple[list[str], Array, Array]:
-    """The bodies; each state's distance from each, in km; and its time scale, in seconds.
+    """The bodies' names, each state's distance from each in km, and its time scale in seconds.
 
-    The time scale is the shortest in which any body turns the motion, or is passed, by a radian.
+    The time scale is the least, over the bodies, of √(r³/GM) and r/v: about a radian of motion.
     """
-    seen = np.array([model.relative(name, t, states) for name in model.masses])
+    t = np.broadcast_to(t, (1 + len(model.masses), *states.shape[:-1]))
+    every = np.array([states, *(model.state_of(name, t[0]) for name in model.masses)])
+    inertial = model.to_inertial(t, every)[1]
+    seen = inertial[0] - inertial[1:]
     gm = np.array([[body.gm] for body in model.masses.values()])
     distance, speed = norm(seen[..., :3]), norm(seen[..., 3:])
     rate = np.maximum(np.sqrt(gm / distance**3), speed / distance).max(axis=0)
@@ -193,10 +196,12 @@ def nodes_along(legs: Sequence[Leg] | Leg | Trajectory, *, stride: float = 1.0) 
     return nodes
 
 
-def nodes_on_leg(leg: Leg, stride: float) -> list[Node]:
-    """Plain nodes on a leg, its two ends included."""
-    pace = 1 / local_scales(leg.model, leg.t, leg.states)[2]
-    turned = np.append(0.0, np.cumsum(np.diff(leg.seconds) * (pace[1:] + pace[:-1]) / 2))
+def nodes_on_leg(leg: Leg, stride: float, time_scales_s: Array | None = None) -> list[Node]:
+    """Plain nodes on a leg's samples, about `stride` time scales apart, its two ends included."""
+    if time_scales_s is None:
+        time_scales_s = local_scales(leg.model, leg.t, leg.states)[2]
+    rates = 1 / time_scales_s
+    turned = np.append(0.0, np.cumsum(np.diff(leg.seconds) * (rates[1:] + rates[:-1]) / 2))
     marks = np.linspace(0.0, turned[-1], ceil(turned[-1] / stride) + 1)[1:-1]
     picks = np.unique([0, *np.searchsorted(turned, marks), len(leg.t) - 1])
     nodes = [Node(float(leg.t[i]), leg.states[i]) for i in picks]

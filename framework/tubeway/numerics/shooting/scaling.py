@@ -1,11 +1,12 @@
-"""Coordinates in which the shooting problem is nearly linear and evenly scaled.
+"""Local coordinates, in which the shooting problem is nearly linear and evenly scaled.
 
-A node's coordinates z are its departure from the guess, relative to the body that governs it, on
-axes that turn with that body's orbit, in units of the local distance and speed. So when the time of
-a flyby changes, its nodes move with the moon, and a perigee and a libration point weigh alike.
+A node's coordinates z are its offset from the guess, relative to its central body, on axes that
+turn with that body's orbit, in units of the local distance and speed. So when the time of a flyby
+changes, its nodes move with the moon, and a perigee and a libration point have equal weight.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,68 +14,87 @@ from tubeway.numerics.shooting.nodes import Node, local_scales
 from tubeway.space.arrays import Array, norm
 from tubeway.space.model import Model
 
-REALM = 4.0  # Hill radii within which a body governs
-WIDEST_REALM = 0.45  # of the distance to its parent, for a moon as heavy as ours
+_SKEW = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)  # a vector's cross-product matrix
+
+
+@dataclass(frozen=True)
+class ScalingSettings:
+    """The choice of each node's central body, and the step of the derivative by time."""
+
+    hill_radii: float = 4.0
+    """A body is central within this distance, which takes in its libration orbits and approach."""
+    max_share: float = 0.45
+    """But only within this share of the distance to its parent, for a moon as heavy as ours."""
+    time_step: float = 2e-5
+    """Of central differences, in the longest time scale: about the cube root of the rounding."""
+
+
+SETTINGS = ScalingSettings()
 
 
 class LocalScaling:
-    """The charts of all nodes. Methods take an array of node indices, with times that match it."""
+    """The coordinates of all nodes. Methods take an array of node indices, and a time for each."""
 
     def __init__(self, model: Model, nodes: Sequence[Node]) -> None:
         self.model, self.t = model, np.array([node.t for node in nodes])
         states = np.array([node.state for node in nodes])
-        self.names, distances, pace_s = local_scales(model, self.t, states)
-        self.seconds = model.seconds(self.t)
-        self.time_scale = pace_s / model.time_s
+        self.names, distances, time_scale_s = local_scales(model, self.t, states)
+        self.time_scale = time_scale_s / model.time_s
         """Each node's time scale, in the model's units."""
         length_km = distances.min(axis=0)
-        self.units = np.repeat(np.stack([length_km, length_km / pace_s], axis=-1), 3, axis=-1)
+        self.units = np.repeat(np.stack([length_km, length_km / time_scale_s], axis=-1), 3, axis=-1)
+        """The km and km/s in one unit of each coordinate."""
 
         bodies = list(model.masses.values())
         self.anchor = np.argmax(np.array([[b.gm] for b in bodies]) / distances**3, axis=0)
+        """The index in `names` of each node's central body."""
         spins = np.zeros((len(bodies), len(nodes), 3))
-        for k in np.argsort([-body.gm for body in bodies]):  # the smallest body has the last word
+        for k in np.argsort([-body.gm for body in bodies]):  # a lighter body overrides a heavier
             if (parent := model.masses.get(bodies[k].parent or "")) is not None:
                 arm = model.relative(parent.name, self.t, model.state_of(bodies[k].name, self.t))
                 apart = norm(arm[:, :3])
                 spins[k] = np.cross(arm[:, :3], arm[:, 3:]) / apart[:, None] ** 2
-                reach = min(REALM * (bodies[k].gm / parent.gm / 3) ** (1 / 3), WIDEST_REALM)
+                hill = (bodies[k].gm / parent.gm / 3) ** (1 / 3)
+                reach = min(SETTINGS.hill_radii * hill, SETTINGS.max_share)
                 self.anchor[distances[k] < reach * apart] = k
         self.spin = spins[self.anchor, np.arange(len(nodes))]
-        self.guess = model.to_inertial(self.t, states)[1] - self._centers(self.anchor, self.t)
+        """The angular velocity of each node's axes, in rad/s."""
+        self.seconds, centers = self._centers(self.anchor, self.t)
+        self.guess = model.to_inertial(self.t, states)[1] - centers
 
     def states(self, node: Array, t: Array, z: Array) -> Array:
         """The model's states for the coordinates `z[i, j]` of node `node[i]` at time `t[i]`."""
-        seconds = self.model.seconds(t)
-        seen = self.guess[node, None] + self.units[node, None] * z
+        seconds, centers = self._centers(self.anchor[node], t)
+        relative = self.guess[node, None] + self.units[node, None] * z
         turn = rotation_matrices(self.spin[node] * (seconds - self.seconds[node])[:, None])
-        seen = (seen.reshape(len(t), -1, 3) @ turn.mT).reshape(z.shape)
-        inertial = self._centers(self.anchor[node], t)[:, None] + seen
-        seconds = np.broadcast_to(seconds[:, None], z.shape[:-1])
-        return self.model.from_inertial(seconds, inertial)[1]
+        relative = (relative.reshape(len(t), -1, 3) @ turn.mT).reshape(z.shape)
+        seconds = seconds[:, None].repeat(z.shape[1], axis=1)
+        return self.model.from_inertial(seconds, centers[:, None] + relative)[1]
 
     def affine(self, node: Array, t: Array) -> tuple[Array, Array]:
-        """The origin and the matrix of each chart: state = origin + matrix @ z."""
+        """The origin and the matrix of each node's map: state = origin + matrix @ z."""
         corners = self.states(node, t, np.broadcast_to(np.eye(7, 6), (len(t), 7, 6)))
         return corners[:, 6], (corners[:, :6] - corners[:, 6:]).mT
 
     def drift(self, node: Array, t: Array, z: Array) -> Array:
-        """The rate at which the state moves when the time changes and z does not."""
-        step = 2e-5 * self.time_scale.max()
+        """The derivative of the state by time, at fixed z."""
+        step, count = SETTINGS.time_step * self.time_scale.max(), len(t)
         late, early = t + step, t - step
-        both = self.states(np.tile(node, 2), np.append(late, early), np.tile(z, (2, 1))[:, None])
-        after, before = np.split(both[:, 0], 2)
-        return (after - before) / (late - early)[:, None]
+        twice = np.concatenate([node, node]), np.concatenate([late, early])
+        both = self.states(*twice, np.concatenate([z, z])[:, None])[:, 0]
+        return (both[:count] - both[count:]) / (late - early)[:, None]
 
-    def _centers(self, anchor: Array, t: Array) -> Array:
+    def _centers(self, anchor: Array, t: Array) -> tuple[Array, Array]:
+        """The times in seconds, and the inertial states of the central bodies."""
         centers = np.empty((len(t), 6))
-        for k in np.unique(anchor):
-            centers[anchor == k] = self.model.state_of(self.names[k], t[anchor == k])
-        return self.model.to_inertial(t, centers)[1]
+        for k in np.flatnonzero(np.bincount(anchor)):
+            own = anchor == k
+            centers[own] = self.model.state_of(self.names[k], t[own])
+        return self.model.to_inertial(t, centers)
 
 
 def rotation_matrices(vectors: Array) -> Array:
-    """Rodrigues's matrices for rotation vectors."""
-    angle = norm(vectors)[:, None, None] / np.pi
-    cross = np.cross(np.eye(3), vectors[:, None])
-    return np.eye(3) + np.sinc(angle) * cross + 0.5 * np.sinc(angle / 2) ** 2 * (cross @ cross)
+    """The matrices of n rotation vectors, by Rodrigues's formula."""
+    half = np.maximum(norm(vectors), 1e-30)[:, None, None] / 2
+    sinc, cross = np.sin(half) / half, (vectors @ _SKEW).reshape(-1, 3, 3)
+    return np.eye(3) + sinc * np.cos(half) * cross + sinc**2 / 2 * (cross @ cross)

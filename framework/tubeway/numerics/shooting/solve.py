@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from tubeway.errors import InputError, SolverError
-from tubeway.numerics.shooting.coasts import clean_nodes, legs_of
 from tubeway.numerics.shooting.conditions import at_terminus
-from tubeway.numerics.shooting.convex import convexified
-from tubeway.numerics.shooting.corrector import LEEWAY, Corrector, Iterate
+from tubeway.numerics.shooting.convex import minimize_convex
+from tubeway.numerics.shooting.corrector import FLOOR_TOLERANCE, Corrector, Descent, Iterate
 from tubeway.numerics.shooting.nodes import Condition, Node
 from tubeway.numerics.shooting.spans import check_coasts
 from tubeway.numerics.shooting.thrust.plan import ThrustProblem
@@ -52,7 +51,7 @@ class Solution:
     """
 
 
-class _OfTerminus(Condition):
+class _TerminusCondition(Condition):
     """A condition that a terminus put on its node. Another terminus there replaces it."""
 
 
@@ -85,7 +84,7 @@ def shoot(
     - `max_duration`: the longest time from the first node to the last.
     - `free_start`: whether the first node may move in time although it has no bounds.
     - `burns`: while there are fewer midcourse burns, one is added where the primer vector says
-      that it pays. Those that vanish are always dropped.
+      that it pays. Those that vanish are always dropped, and two that coincide are merged.
     - `spacing`: the least time between two of them.
     - `min_altitude_km`: the lowest pass, for all bodies or by name, unless a terminus or a
       flyby is lower. None lets the path go through the bodies.
@@ -98,29 +97,15 @@ def shoot(
     - `method`: `"convex"` suits long paths with many small burns. It puts one wherever it pays,
       whatever `burns` and `spacing` say, stops short of the exact optimum, and gives no costates.
     """
-    if method not in ("ipopt", "convex"):
-        raise InputError(f"There is no method '{method}'. Give 'ipopt' or 'convex'.", "method")
-    engine = Engine._checked(**engine) if isinstance(engine, dict) else engine
-    if minimize not in ("dv", "midcourse") and not (engine and minimize == "time"):
-        words = "Give 'dv' or 'midcourse', or with an engine 'time'."
-        raise InputError(f"'{minimize}' cannot be minimised. {words}", "minimize")
-    nodes = list(nodes)
-    if not all(isinstance(node, Node) for node in nodes):
-        raise InputError("Give a list of Nodes. `nodes_along` makes them from legs.", "nodes")
-    if len(nodes) < 2:
-        raise SolverError("The guess has no duration, so there is nothing to correct.")
-    if nodes[-1].t < nodes[0].t:
-        raise InputError("The nodes run backward in time. List the earliest first.", "nodes")
-    if not engine and any(node.thrust is not None for node in nodes):
-        raise InputError("The guess has thrust. Give the engine that is to fly it.", "engine")
-    check_coasts(nodes)
+    engine, nodes = Engine._checked(**engine) if isinstance(engine, dict) else engine, list(nodes)
+    _check_problem(nodes, minimize, engine, method)
     start, end, paid = _terminus(start), _terminus(end), minimize != "midcourse"
     for index, place in ((0, start), (-1, end)):
         if place:
             asked = at_terminus(model, place, nodes[index], jacobi[index], paid)
-            own = [c for c in nodes[index].conditions if not isinstance(c, _OfTerminus)]
-            marked = [_OfTerminus(**vars(condition)) for condition in asked]
-            nodes[index] = replace(nodes[index], conditions=(*own, *marked))
+            own = [c for c in nodes[index].conditions if not isinstance(c, _TerminusCondition)]
+            added = [_TerminusCondition(**vars(condition)) for condition in asked]
+            nodes[index] = replace(nodes[index], conditions=(*own, *added))
 
     places = filter(None, (start, end, *(node.flyby for node in nodes)))
     floors_km = _floors_km(model, min_altitude_km, [(p.body, p.radius_km(model)) for p in places])
@@ -130,13 +115,31 @@ def shoot(
         return _under_thrust(problem, nodes, rounds, callback, start, end)
     corrector = Corrector(model, limits, floors_km, stride)
     with np.errstate(all="ignore"):
-        if method == "convex" and rounds:
-            nodes = convexified(corrector, nodes, rounds, callback)
-            return _solution(corrector.first(nodes, persistent=False), False, start, end)
-        best, optimal = corrector.first(nodes), False
-        if rounds and best.problem.costs:
-            best, optimal = corrector.descend(best, rounds, burns, callback)
-        return _solution(best, optimal or not best.problem.costs, start, end)
+        if convex := method == "convex" and rounds > 0:
+            nodes = minimize_convex(corrector, nodes, rounds, callback)
+        best, optimal = corrector.make_feasible(nodes, persistent=not convex), False
+        if rounds and best.problem.costs and not convex:
+            best, optimal = Descent(corrector, best, burns).run(rounds, callback)
+        else:
+            best = corrector.simplify(best)
+        return _solution(best, optimal or not (convex or best.problem.costs), start, end)
+
+
+def _check_problem(nodes: list[Node], minimize: str, engine: Engine | None, method: str) -> None:
+    if method not in ("ipopt", "convex"):
+        raise InputError(f"There is no method '{method}'. Give 'ipopt' or 'convex'.", "method")
+    if minimize not in ("dv", "midcourse") and not (engine and minimize == "time"):
+        words = "Give 'dv' or 'midcourse', or with an engine 'time'."
+        raise InputError(f"'{minimize}' cannot be minimised. {words}", "minimize")
+    if not all(isinstance(node, Node) for node in nodes):
+        raise InputError("Give a list of Nodes. `nodes_along` makes them from legs.", "nodes")
+    if len(nodes) < 2:
+        raise SolverError("The guess has no duration, so there is nothing to correct.")
+    if nodes[-1].t < nodes[0].t:
+        raise InputError("The nodes run backward in time. List the earliest first.", "nodes")
+    if not engine and any(node.thrust is not None for node in nodes):
+        raise InputError("The guess has thrust. Give the engine that is to fly it.", "engine")
+    check_coasts(nodes)
 
 
 def _under_thrust(
@@ -198,7 +201,7 @@ def _floors_km(
     floors_km = {body.name: body.radius_km + altitude_km.get(body.name, 0.0) for body in solid}
     for name, radius_km in passes:
         if name in floors_km:
-            floors_km[name] = min(floors_km[name], radius_km * (1 - LEEWAY))
+            floors_km[name] = min(floors_km[name], radius_km * (1 - FLOOR_TOLERANCE))
     return floors_km
 
 
@@ -206,11 +209,13 @@ def _solution(
     best: Iterate, optimal: bool, start: Terminus | None, end: Terminus | None
 ) -> Solution:
     problem, nodes = best.problem, best.nodes
-    multipliers = np.zeros(len(problem.lower)) if best.multipliers is None else best.multipliers
+    costates = np.zeros((len(nodes), 6))
+    if best.multipliers is not None:
+        costates = problem.costates(best.x, best.multipliers)
     return Solution(
-        trajectory=Trajectory(tuple(legs_of(problem.model, clean_nodes(nodes))), start, end),
+        trajectory=Trajectory(best.legs, start, end),
         nodes=nodes,
         cost_m_s=best.cost_m_s,
         optimal=optimal,
-        costates=problem.costates(best.x, multipliers),
+        costates=costates,
     )

@@ -5,6 +5,7 @@ path peaks near a bound, and only a trajectory that keeps within the bounds thro
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -15,10 +16,24 @@ from tubeway.numerics.shooting.nodes import Condition, Node, Span, breakpoints
 from tubeway.space.arrays import Array
 from tubeway.space.leg import Leg
 
-FINE = 4  # points to each of a leg's samples, at which a path is checked
-NEAR = 50  # margins; a peak that is further from its bound is left to the evenly spread nodes
-CLUSTER = np.array([-3.0, -1.5, -0.5, 0.5, 1.5, 3.0])  # the nodes about a peak, in their spacing
-MET = 1e-8  # an excess that is no more than Newton's method leaves at a node
+
+@dataclass(frozen=True)
+class PathSettings:
+    """How a path is checked against a span's bounds, and how nodes are placed at its peaks."""
+
+    oversampling: int = 4
+    """Points to each of a leg's samples at which it is checked, so that a peak is not missed."""
+    tolerance: float = 1e-8
+    """A violation that is no more than Newton's method leaves at a node."""
+    peak_margins: float = 50.0
+    """A peak that is more margins than this from its bound is left to the evenly spread nodes."""
+    cluster: tuple[float, ...] = (-3.0, -1.5, -0.5, 0.5, 1.5, 3.0)
+    """The nodes about a peak, in their least spacing. The outer ones catch it as it moves."""
+    max_spacing: float = 1 / 8
+    """That spacing at a flat peak, as a share of the leg, so that the cluster fits on it."""
+
+
+SETTINGS = PathSettings()
 
 
 def spans_of(nodes: Sequence[Node]) -> list[tuple[Span, int, int]]:
@@ -56,7 +71,7 @@ def time_shares(nodes: Sequence[Node]) -> dict[int, dict[int, float]]:
     return shares
 
 
-def oversample(leg: Leg, fine: int = FINE) -> tuple[Array, Array]:
+def oversample(leg: Leg, fine: int = SETTINGS.oversampling) -> tuple[Array, Array]:
     """Times and states of a leg, `fine` to each of its samples."""
     t = np.interp(np.arange(fine * (len(leg.t) - 1) + 1) / fine, np.arange(len(leg.t)), leg.t)
     states = leg.interpolate(t)
@@ -73,20 +88,22 @@ def around_peaks(span: Span, leg: Leg) -> Iterator[Node]:
     for condition in span.along:
         t, excess = violations(condition, leg)
         slopes, middle = np.diff(excess, axis=0) / np.diff(t)[:, None], excess[1:-1]
-        peaked = (slopes[:-1] > 0) & (slopes[1:] <= 0) & (middle > -NEAR * span.margin)
+        near = middle > -SETTINGS.peak_margins * span.margin
+        peaked = (slopes[:-1] > 0) & (slopes[1:] <= 0) & near
         for i, row in np.argwhere(peaked):
-            bend = 2 * (slopes[i, row] - slopes[i + 1, row]) / (t[i + 2] - t[i])
-            peak = (t[i] + t[i + 1]) / 2 + slopes[i, row] / bend
-            times = peak + min(2 * np.sqrt(span.margin / bend), np.ptp(t) / 8) * CLUSTER
+            curvature = 2 * (slopes[i, row] - slopes[i + 1, row]) / (t[i + 2] - t[i])
+            peak = (t[i] + t[i + 1]) / 2 + slopes[i, row] / curvature
+            spacing = min(2 * np.sqrt(span.margin / curvature), SETTINGS.max_spacing * np.ptp(t))
+            times = peak + spacing * np.array(SETTINGS.cluster)
             times = np.unique(np.where((times > t[0]) & (times < t[-1]), times, peak))
             yield from map(Node, times.tolist(), states_at(leg, times))
 
 
-def breach(span: Span, legs: Sequence[Leg]) -> str | None:
-    """The first condition along a span that its legs break, in words."""
+def violated_condition(span: Span, legs: Sequence[Leg]) -> str | None:
+    """The first condition along a span that its legs violate, in words."""
     for condition in span.along:
         worst = np.max([violations(condition, leg)[1].max() for leg in legs])
-        if not worst <= MET:
+        if not worst <= SETTINGS.tolerance:
             return f"keep to {condition.name}: between two nodes it is {worst:.3g} beyond its bound"
     return None
 

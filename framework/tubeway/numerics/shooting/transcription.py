@@ -1,25 +1,28 @@
-"""A list of nodes as a sparse problem: lower <= linear @ x + blocks(x) <= upper.
+"""A list of nodes as a sparse nonlinear program: lower <= linear @ x + blocks(x) <= upper.
 
-The unknowns x are zero at the guess, but for the burns. They are each node's time and chart
-coordinates, then the burns and the conditions' extras.
+The unknowns x are each node's time and local coordinates, then the burns and the conditions'
+extras. All but the burns are zero at the guess. The rows are the continuity of each segment, the
+conditions, and the bounds on times.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from math import inf
-from typing import cast
 
 import numpy as np
 from scipy import sparse
 
-from tubeway.errors import InputError
+from tubeway.errors import InputError, SolverError
 from tubeway.numerics.shooting.blocks import (
     Block,
     CoastBlock,
     ConditionBlock,
-    CurvedBlock,
     PathConditionBlock,
+    condition_hessians,
+    condition_jacobians,
+    condition_values,
 )
 from tubeway.numerics.shooting.conditions import at_flyby, without_guards
 from tubeway.numerics.shooting.nodes import Condition, Node, Span, breakpoints
@@ -28,8 +31,24 @@ from tubeway.numerics.shooting.spans import spans_of, time_shares
 from tubeway.space.arrays import Array, norm
 from tubeway.space.model import Model
 
-BURN_UNIT = 0.2  # of the local speed, so that Newton's method would rather move a node than burn
-GROWTH = 0.5  # of a leg's time, in one round, under a condition along the path
+
+@dataclass(frozen=True)
+class TranscriptionSettings:
+    """The scaling of the burns, and what is added to or left out of the constraints."""
+
+    burn_unit: float = 0.2
+    """A burn's unknowns count in this share of the local speed, so that a minimum-norm step would
+    rather move a node than burn."""
+    max_growth: float = 0.5
+    """The share by which a leg may lengthen in a round under a condition along the path. With more
+    the path could pass between its nodes."""
+    trivial_value: float = 1e-13
+    """A row that is met to this, as z = 0 is in the plane, is left out if it is also flat."""
+    trivial_slope: float = 1e-11
+    """The rounding of a finite difference, below which a row is flat."""
+
+
+SETTINGS = TranscriptionSettings()
 
 
 @dataclass(frozen=True)
@@ -49,13 +68,9 @@ class Cost:
     unit_m_s: float
     node: int | None
 
-    def m_s(self, x: Array) -> float:
-        """The size of the burn."""
-        return float(norm(x[self.columns])) * self.unit_m_s
-
 
 class Transcription:
-    """The problem for one set of nodes."""
+    """The nonlinear program for one set of nodes. In the plane it leaves out z and ż."""
 
     def __init__(self, model: Model, nodes: Sequence[Node], limits: Limits) -> None:
         self.model, self.nodes, self.scaling = model, nodes, LocalScaling(model, nodes)
@@ -72,11 +87,11 @@ class Transcription:
         self._start = [0.0] * (len(nodes) * self.width)
         self._bounds: list[tuple[float, float]] = []
         self._terms: list[tuple[int, int, float]] = []
+        self._last: dict[Callable, tuple[Array, list[Array]]] = {}
 
         self._join()
-        for index, node in enumerate(nodes):
-            for condition in (*node.conditions, *at_flyby(model, node)):
-                self._impose(condition, index)
+        asked = enumerate(nodes)
+        self._impose([(c, [i]) for i, n in asked for c in (*n.conditions, *at_flyby(model, n))])
         for span, first, last in spans_of(nodes):
             self._span(span, first, last)
         self._schedule(limits)
@@ -103,42 +118,47 @@ class Transcription:
 
     def _join(self) -> None:
         """Each coast, and the burn after it if there is one, ends at the next node."""
-        half = len(self.axes) // 2
+        half, burn_unit = len(self.axes) // 2, SETTINGS.burn_unit
         ends = self.segments.values(np.zeros(self.segments.columns.shape))
         for index, node in enumerate(self.nodes[1:], 1):
             terms = [{index * self.width + 1 + axis: -1.0} for axis in range(2 * half)]
             if node.burn:
-                burn = self._unknowns(-np.nan_to_num(ends[index - 1, half:]) / BURN_UNIT)
-                self.costs.append(Cost(burn, BURN_UNIT * 1e3 * self.scaling.units[index, 3], index))
+                burn = self._unknowns(-np.nan_to_num(ends[index - 1, half:]) / burn_unit)
+                self.costs.append(Cost(burn, burn_unit * 1e3 * self.scaling.units[index, 3], index))
                 for axis, column in enumerate(burn):
-                    terms[half + axis][column] = BURN_UNIT
+                    terms[half + axis][column] = burn_unit
             for row in terms:
                 self._row("continuity", row)
 
-    def _impose(self, condition: Condition, index: int, *tied: int) -> None:
-        extras = self._extras[index, condition] = self._unknowns(np.zeros(len(condition.extras)))
-        scale = 1e3 * self.scaling.units[index, 3] if condition.cost else 1.0
-        point = ConditionBlock(self.segments, np.array([[index, *tied]]), condition, extras, scale)
-        guess = np.zeros(point.columns.shape)
-        values = point.values(guess)[0]
-        if condition.cost:
-            burn = self._unknowns(values)
-            self.costs.append(Cost(burn, scale, None))
-            rows = [self._row(condition.name, {column: -1.0}) for column in burn]
-        else:  # A row that holds whatever the unknowns are, as z = 0 in the plane, is left out.
-            lower, upper, _ = np.broadcast_arrays(*condition._bounds, values)
-            met = np.abs(values - np.clip(values, lower, upper)) < 1e-13
-            point.kept = np.flatnonzero(~met | (norm(point.jacobian(guess)[0]) > 1e-11))
-            rows = [self._row(condition.name, {}, lower[k], upper[k]) for k in point.kept]
-        if rows:
-            point.rows = np.array([rows])
-            self.blocks.append(point)
+    def _impose(self, conditions: list[tuple[Condition, list[int]]]) -> None:
+        """Add conditions, each at one node or between two."""
+        blocks = []
+        for condition, indices in conditions:
+            extras = self._unknowns(np.zeros(len(condition.extras)))
+            self._extras[indices[0], condition] = extras
+            scale = 1e3 * self.scaling.units[indices[0], 3] if condition.cost else 1.0
+            blocks += [ConditionBlock(self.segments, np.array([indices]), condition, extras, scale)]
+        guesses = [np.zeros(block.columns.shape) for block in blocks]
+        at_guess = condition_values(blocks, guesses), condition_jacobians(blocks, guesses)
+        for block, (values,), (slopes,) in zip(blocks, *at_guess, strict=True):
+            name = block.condition.name
+            if block.condition.cost:
+                burn = self._unknowns(values)
+                self.costs.append(Cost(burn, block.scale, None))
+                rows = [self._row(name, {column: -1.0}) for column in burn]
+            else:
+                lower, upper, _ = np.broadcast_arrays(*block.condition._bounds, values)
+                met = np.abs(values - np.clip(values, lower, upper)) < SETTINGS.trivial_value
+                block.kept = np.flatnonzero(~met | (norm(slopes) > SETTINGS.trivial_slope))
+                rows = [self._row(name, {}, lower[k], upper[k]) for k in block.kept]
+            if rows:
+                block.rows = np.array([rows])
+                self.blocks.append(block)
 
     def _span(self, span: Span, first: int, last: int) -> None:
         if span.shortest > 0 or span.longest < inf:
             self._apart(f"the length of {span.name}", first, last, span.shortest, span.longest)
-        for condition in span.ends:
-            self._impose(condition, first, last)
+        self._impose([(condition, [first, last]) for condition in span.ends])
         inside = np.arange(first, last + 1)
         margins = [span.margin * node.plain for node in self.nodes[first : last + 1]]
         for condition in span.along:
@@ -151,11 +171,11 @@ class Transcription:
             path.rows = np.array([[self._row(condition.name, {}, *b) for b in at] for at in bounds])
             self.blocks.append(path)
             self.along += path.rows.ravel().tolist()
-        # A leg may grow only so far before its nodes are renewed, or it would pass between them.
         t, marks = self.scaling.t, first + np.array(breakpoints(self.nodes[first : last + 1]))
         lacking = max(span.shortest - (t[last] - t[first]), 0.0)
         for a, b in pairwise(marks.tolist() if span.along else ()):
-            most = (1 + GROWTH) * (t[b] - t[a]) + GROWTH / 2 * self.scaling.time_scale[a] + lacking
+            growth = SETTINGS.max_growth * (t[b] - t[a] + self.scaling.time_scale[a] / 2)
+            most = t[b] - t[a] + growth + lacking
             self._apart(f"the length of {span.name}", a, b, -inf, most)
 
     def _apart(self, name: str, first: int, second: int, least: float, most: float) -> None:
@@ -165,7 +185,7 @@ class Transcription:
         self._row(name, terms, (least - now) / unit, (most - now) / unit)
 
     def _schedule(self, limits: Limits) -> None:
-        """Bound the times, keep the burns in order, and stop idle nodes from sliding along."""
+        """Bound the times, keep the burns in order, and stop plain nodes from sliding along."""
         nodes, last, unit = self.nodes, len(self.nodes) - 1, self.time_unit
         tangents, shares = self._tangents(), time_shares(nodes)
         for index, node in enumerate(nodes):
@@ -207,10 +227,12 @@ class Transcription:
 
     def values(self, x: Array) -> Array:
         """The rows at x. They are NaN where x cannot be flown."""
-        values = self.linear @ x
+        values, (others, conditions) = self.linear @ x, self._groups
         try:
-            for block in self.blocks:
+            for block in others:
                 values[block.rows] += block.values(x[block.columns])
+            for block, own in zip(conditions, self._evaluate(condition_values, x), strict=True):
+                values[block.rows] += own
         except InputError:  # a trial step has left the dates that the model covers
             values[:] = np.nan
         return values
@@ -221,27 +243,67 @@ class Transcription:
 
     def jacobian(self, x: Array) -> sparse.coo_array:
         """The rows' derivatives. The pattern and the order of the entries never change."""
-        parts = [(self.linear.data, self.linear.row, self.linear.col)] + [
-            (block.jacobian(x[block.columns]), block.rows[:, :, None], block.columns[:, None])
-            for block in self.blocks
-        ]
-        return assemble(parts, self.linear.shape)
+        parts = [self.linear.data, *(b.jacobian(x[b.columns]) for b in self._groups[0])]
+        parts += self._evaluate(condition_jacobians, x)
+        entries = np.concatenate([part.ravel() for part in parts])
+        return sparse.coo_array((entries, self._pattern.coords), self.linear.shape)
 
     def hessian(self, x: Array, multipliers: Array | None) -> list[tuple[Array, Array, Array]]:
         """The second derivatives of multipliers @ rows, for `assemble`. None gives the pattern."""
+        coasts, conditions = self.segments, self._groups[1]
+        blocks: list[Block] = [coasts, *conditions]
+        if multipliers is None:
+            parts = [np.zeros(1)] * len(blocks)
+        else:
+            parts = [coasts.hessian(x[coasts.columns], multipliers[coasts.rows])]
+            parts += condition_hessians(conditions, [x[b.columns] for b in conditions], multipliers)
+        pairs = zip(parts, blocks, strict=True)
+        return [(part, b.columns[:, :, None], b.columns[:, None]) for part, b in pairs]
 
-        def second(block: Block) -> Array:
-            if multipliers is None:
-                return np.zeros(1)
-            return cast(CurvedBlock, block).hessian(x[block.columns], multipliers[block.rows])
+    @cached_property
+    def _groups(self) -> tuple[list[Block], list[ConditionBlock]]:
+        """The blocks that are evaluated one by one, and the conditions, which go together."""
+        others = [block for block in self.blocks if not isinstance(block, ConditionBlock)]
+        return others, [block for block in self.blocks if isinstance(block, ConditionBlock)]
 
-        return [(second(b), b.columns[:, :, None], b.columns[:, None]) for b in self.blocks]
+    @cached_property
+    def _pattern(self) -> sparse.coo_array:
+        blocks: list[Block] = [*self._groups[0], *self._groups[1]]
+        parts = [(np.zeros(1), b.rows[:, :, None], b.columns[:, None]) for b in blocks]
+        return assemble([(self.linear.data, *self.linear.coords), *parts], self.linear.shape)
+
+    def _evaluate(self, function: Callable[..., list[Array]], x: Array) -> list[Array]:
+        """The values or the Jacobians of the conditions. Those at the last x are remembered."""
+        if function not in self._last or not np.array_equal(x, self._last[function][0]):
+            conditions = self._groups[1]
+            self._last[function] = (
+                x.copy(),
+                function(conditions, [x[b.columns] for b in conditions]),
+            )
+        return self._last[function][1]
 
     # ---- Reading a solution
 
     def dv_m_s(self, x: Array) -> float:
         """The sum of the burns that count."""
-        return sum(cost.m_s(x) for cost in self.costs)
+        return float(self._sizes_m_s(x).sum())
+
+    def midcourse_m_s(self, x: Array) -> dict[int, float]:
+        """The size of each midcourse burn, by the index of its node."""
+        sizes = zip(self.costs, self._sizes_m_s(x).tolist(), strict=True)
+        return {cost.node: size for cost, size in sizes if cost.node}
+
+    def _sizes_m_s(self, x: Array) -> Array:
+        columns, owners, units_m_s = self._cost_columns
+        return units_m_s * np.sqrt(np.bincount(owners, x[columns] ** 2, len(units_m_s)))
+
+    @cached_property
+    def _cost_columns(self) -> tuple[Array, Array, Array]:
+        """The columns of all the burns, the burn that each belongs to, and each burn's unit."""
+        columns = [cost.columns for cost in self.costs]
+        owners = np.repeat(np.arange(len(columns)), np.array([len(own) for own in columns], int))
+        units_m_s = np.array([cost.unit_m_s for cost in self.costs])
+        return np.concatenate([np.empty(0, int), *columns]), owners, units_m_s
 
     def moved(self, x: Array) -> list[Node]:
         """The nodes at x."""
@@ -271,6 +333,10 @@ class Transcription:
         t = self.scaling.t + self.time_unit * x[: count * self.width : self.width]
         matrix = self.scaling.affine(np.arange(count), t)[1]
         return np.linalg.solve(matrix.mT, gradient[..., None])[..., 0]
+
+    def failure(self, x: Array) -> SolverError:
+        """The error to raise when a solver can get no further than x."""
+        return SolverError(f"The corrector did not converge: {self.shortfall(x)}.")
 
     def shortfall(self, x: Array) -> str:
         """What is still wrong at x, in words."""

@@ -16,12 +16,12 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import NamedTuple
 
-import clarabel
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from tubeway.errors import SolverError
+from tubeway.numerics.shooting.cones import ConeProgram, Step, Submatrix
 from tubeway.numerics.shooting.thrust.collocation import rotation_between
 from tubeway.numerics.shooting.thrust.plan import Plan
 from tubeway.numerics.shooting.thrust.transcription import (
@@ -93,13 +93,6 @@ class ConvexStepSettings:
 SETTINGS = ConvexStepSettings()
 
 
-class Step(NamedTuple):
-    """The solution of one cone program."""
-
-    move: Array
-    multipliers: Array
-
-
 def take_convex_steps(plan: Plan, steps: int) -> Plan:
     """The plan after up to `steps` steps on its own mesh. It raises `SolverError` if none works."""
     descent = Descent(ThrustTranscription(plan))
@@ -135,7 +128,7 @@ class Descent:
         pattern = problem.jacobian(self.x)
         self.jacobian: sparse.coo_array | None = pattern
         """That at x, or None until it is needed."""
-        self.program = ConeProgram(problem, pattern, self.gradient, self.metric)
+        self.program = Subproblem(problem, pattern, self.gradient, self.metric)
         self.correct = SecondOrderCorrection(problem, pattern)
 
     @property
@@ -251,8 +244,8 @@ def _metric(problem: ThrustTranscription) -> tuple[sparse.csc_array, sparse.csr_
     return sparse.csc_array(metric / count), lengths
 
 
-class ConeProgram:
-    """The subproblem of a round's steps. Its sparsity is the same in each, and is found once."""
+class Subproblem:
+    """The cone program of a round's steps, with a cone |J| <= s for each segment under thrust."""
 
     def __init__(
         self,
@@ -261,53 +254,22 @@ class ConeProgram:
         gradient: Array,
         metric: sparse.csc_array,
     ) -> None:
-        self.problem, free, fixed = problem, problem.free, problem.lower == problem.upper
-        self.equal, self.below, self.above = map(
-            np.flatnonzero, (fixed, ~fixed & (problem.upper < inf), ~fixed & (problem.lower > -inf))
-        )
-        self.cones = np.roll(problem.controls[problem.powered], 1, axis=1)  # s, and then J
-        # The cones' rows are those of an identity matrix, below the Jacobian.
-        picks = len(fixed) + np.arange(self.cones.size)
-        places = np.r_[pattern.row, picks], np.r_[pattern.col, self.cones.ravel()]
-        rows = np.r_[self.equal, self.below, self.above, picks]
-        self.matrix = Submatrix(*places, rows, free)
-        self.signs = np.where(np.arange(len(rows)) < len(self.equal) + len(self.below), 1.0, -1.0)
-        self.gradient, self.metric = (
-            gradient[free],
-            sparse.triu(metric[free][:, free], format="csc"),
-        )
+        free, cones = problem.free, np.roll(problem.controls[problem.powered], 1, axis=1)
+        self.program = ConeProgram(pattern, (problem.lower, problem.upper), cones, gradient, free)
+        self.metric = sparse.triu(metric[free][:, free], format="csc")
 
     def solve(self, x: Array, values: Array, entries: Array, weight: float) -> Step | None:
         """The best step within the linearised constraints and the cones, if there is one."""
-        problem, equal, below, above = self.problem, self.equal, self.below, self.above
-        lower, upper = problem.lower - values, problem.upper - values
-        matrix = self.matrix.filled(np.r_[entries, np.ones(self.cones.size)])
-        matrix.data *= self.signs[matrix.indices]
-        sides = np.r_[upper[equal], upper[below], -lower[above], x[self.cones.ravel()]]
-        kinds = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(below) + len(above))]
-        kinds += [clarabel.SecondOrderConeT(self.cones.shape[1])] * len(self.cones)
-
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_iter, settings.max_threads = (
-            False,
-            SETTINGS.cone_iterations,
-            1,
-        )
-        settings.direct_solve_method = "qdldl"
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = SETTINGS.cone_tolerance
-        data = weight * self.metric, self.gradient, matrix, sides, kinds
-        for settings.iterative_refinement_enable in False, True:
-            found = clarabel.DefaultSolver(*data, settings).solve()
-            if str(found.status) == "Solved":
-                break
-        if str(found.status) not in ("Solved", "AlmostSolved"):
-            log.debug("A convex step fails: %s.", found.status)
-            return None
-        move, multipliers = np.zeros(len(x)), np.zeros(len(values))
-        duals = np.split(np.array(found.z), np.cumsum([len(equal), len(below), len(above)]))
-        move[problem.free], multipliers[equal], multipliers[below] = found.x, duals[0], duals[1]
-        multipliers[above] -= duals[2]
-        return Step(move, multipliers)
+        options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), SETTINGS.cone_tolerance)
+        options["max_iter"] = SETTINGS.cone_iterations
+        for options["iterative_refinement_enable"] in False, True:
+            step = self.program.solve(x, values, entries, weight * self.metric, **options)
+            if step.status == "Solved":
+                return step
+        if step.status == "AlmostSolved":
+            return step
+        log.debug("A convex step fails: %s.", step.status)
+        return None
 
 
 class SecondOrderCorrection:
@@ -338,25 +300,6 @@ class SecondOrderCorrection:
             x[self.columns] -= solve(errors) @ matrix
             values = self.problem.values(x)
         return x, values
-
-
-class Submatrix:
-    """Some rows, which may repeat, and some columns of matrices that share a sparsity pattern."""
-
-    def __init__(self, row: Array, column: Array, rows: Array, columns: Array) -> None:
-        every = np.flatnonzero(columns[column])
-        shape = max(row.max(), rows.max(initial=0)) + 1, len(row)
-        picked = sparse.csr_array((np.ones(len(every)), (row[every], every)), shape)[rows].tocoo()
-        self.entries, self.shape = picked.col, (len(rows), int(columns.sum()))
-        keys = (np.cumsum(columns) - 1)[column[self.entries]] * np.int64(len(rows)) + picked.row
-        places, self.slots = np.unique(keys, return_inverse=True)
-        self.starts = np.searchsorted(places, len(rows) * np.arange(self.shape[1] + 1))
-        self.indices = places % len(rows)
-
-    def filled(self, entries: Array) -> sparse.csc_array:
-        """The submatrix for given values of the entries."""
-        data = np.bincount(self.slots, entries[self.entries], len(self.indices))
-        return sparse.csc_array((data, self.indices, self.starts), self.shape)
 
 
 def _steer_along_primer(problem: ThrustTranscription, plan: Plan, multipliers: Array) -> Plan:

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tubeway.errors import SolverError
-from tubeway.numerics.shooting.corrector import LEEWAY
+from tubeway.numerics.shooting.corrector import FLOOR_TOLERANCE
 from tubeway.numerics.shooting.newton import newton
 from tubeway.numerics.shooting.spans import spans_of, violations
 from tubeway.numerics.shooting.thrust.convex import take_convex_steps
@@ -223,7 +223,7 @@ def _repairs(plan: Plan, legs: list[Leg], errors: Array) -> Iterator[tuple[str, 
     if not errors.sum() < 1:
         yield "its segments are too long for these forces", refine_mesh(plan, errors)
     for body, floor_km in problem.floors_km.items():
-        if (lacking := 1 - path.closest_km(body) / floor_km) > 2 * LEEWAY:
+        if (lacking := 1 - path.closest_km(body) / floor_km) > 2 * FLOOR_TOLERANCE:
             margin = plan.floor_margins.get(body, 0.0) + SETTINGS.repair_margin * lacking
             words = f"it passes {lacking * floor_km:.3g} km too near to {body}"
             yield words, replace(plan, floor_margins={**plan.floor_margins, body: margin})
