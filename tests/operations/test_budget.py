@@ -208,6 +208,15 @@ def test_a_percentile_from_few_samples_is_warned_of(caplog):
     assert "from 100 samples is not to be trusted: there is a chance of 37%" in caplog.text
 
 
+def test_an_execution_error_in_percent_is_noticed(caplog):
+    Budget(trajectory=drift(), errors={"burn": 0.05})
+    assert not caplog.text
+    Budget(trajectory=drift(), errors={"burn": 0.5})
+    assert "error of 50%. For 0.5%, give 0.005." in caplog.text
+    with pytest.raises(InputError, match="such as 0.01 for 1%"):
+        budget(errors={"burn": "1%"})
+
+
 def test_the_bound_holds_in_19_studies_of_20():
     studies = np.random.default_rng(0).standard_normal((1000, 1000))
     held = np.mean([p99_bound(costs) > gaussian.ppf(0.99) for costs in studies])

@@ -1,9 +1,11 @@
 """Error models: the sigmas that a scenario gives, and their form in km and km/s for sampling."""
 
+import logging
+from functools import cache
 from typing import Annotated, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from tubeway import (
     Acceleration,
@@ -20,6 +22,7 @@ from tubeway import (
 )
 
 Q = TypeVar("Q", bound=Quantity)
+LIKELY_PERCENT = 0.2  # no engine errs by more, so a larger fraction was probably meant in percent
 MAX_UNLOADINGS = 20_000  # each restarts the propagation of every sample
 
 
@@ -139,10 +142,26 @@ def _fraction_or_acceleration(given: float | Acceleration) -> float | Accelerati
     return share
 
 
+def _refuse_percent(given: object) -> object:
+    if isinstance(given, str) and "%" in given:
+        raise InputError(f"Give a fraction, such as 0.01 for 1%, not '{given:.40}'.")
+    return given
+
+
+@cache  # a stage is validated more than once
+def _warn_if_percent(burn: float) -> float:
+    if burn > LIKELY_PERCENT:
+        words = "errors.burn = %g is an execution error of %g%%. For %g%%, give %g."
+        logging.getLogger("tubeway").warning(words, burn, 100 * burn, burn, burn / 100)
+    return burn
+
+
 class Errors(Sigmas):
     """The errors of navigation, of insertion, of each burn, and in the forces."""
 
-    burn: float = Field(0.0, ge=0, le=1)
+    burn: Annotated[
+        float, Field(ge=0, le=1), BeforeValidator(_refuse_percent), AfterValidator(_warn_if_percent)
+    ] = 0.0
     """One sigma on each axis of a burn's error, as a fraction of its size."""
     insertion: LaunchSigmas | Covariance | None = None
     """The errors at the start: a table of sigmas, or a 6 × 6 covariance matrix in km and km/s. By
