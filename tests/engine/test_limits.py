@@ -66,7 +66,7 @@ def test_a_long_flight_is_sampled_less_densely_but_no_less_truly(integrator, mon
 
 def test_a_thinned_drawing_keeps_its_ends_and_its_closest_approach(monkeypatch):
     (leg,) = tubeway.fly(EARTH_MOON, LOOP, 0, 20)
-    monkeypatch.setattr(viewpoint, "MOST_DRAWN", 200)
+    monkeypatch.setattr(viewpoint, "MAX_DRAWN", 200)
     (thin,) = viewpoint.drawable([leg])
     assert len(thin.t) < 400 and (thin.t[[0, -1]] == [0, 20]).all()
     for body in "earth", "moon":

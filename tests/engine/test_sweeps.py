@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import tubeway
-from tubeway.engine.grid import axis
-from tubeway.engine.requirements import Bound, judge
+from tubeway.engine.requirements import Bound, check_bound
 from tubeway.engine.sweep import main_metrics
+from tubeway.engine.sweep_values import sweep_values
 from tubeway.engine.workers import connect
 
 GRID = """\
@@ -61,7 +61,7 @@ def assert_same(one, other):
     ],
 )
 def test_ranges(first, last, values):
-    assert axis({"first": first, "last": last, "count": 3}) == values
+    assert sweep_values({"first": first, "last": last, "count": 3}) == values
 
 
 def test_each_case_is_a_row_and_unaffected_stages_run_once(toys, log):
@@ -106,11 +106,11 @@ def test_a_bound_on_a_swept_stage_applies_to_each_case(command, toys, log):
 
 
 def test_the_verdict_shows_the_worst_case():
-    assert judge("a.b", Bound(max=0), [0.02, None, 0.92, 0.0]) == {
+    assert check_bound("a.b", Bound(max=0), [0.02, None, 0.92, 0.0]) == {
         **{"name": "a.b", "bound": "≤ 0", "value": 0.92, "met": False},
         **{"cases_unmet": 3, "cases_absent": 1},
     }
-    assert judge("a.b", Bound(min=1, max=9), [5, 8.5, 2])["value"] == 8.5
+    assert check_bound("a.b", Bound(min=1, max=9), [5, 8.5, 2])["value"] == 8.5
 
 
 def test_the_main_metrics_are_the_required_the_costs_and_the_last():

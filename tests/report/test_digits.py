@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from tubeway.engine.requirements import Bound
 from tubeway.report.comparison import change_row
-from tubeway.report.digits import beside_bound, shown
+from tubeway.report.digits import format_against_bound, format_value
 
 
 @pytest.mark.parametrize(
@@ -28,21 +28,25 @@ from tubeway.report.digits import beside_bound, shown
     ],
 )
 def test_a_number_has_the_digits_that_its_unit_calls_for(name, value, text):
-    assert shown(value, name) == text
+    assert format_value(value, name) == text
 
 
 @given(st.floats(1e-3, 1e7), st.floats(-1, 1), st.integers(-8, 0), st.booleans())
 def test_a_rounded_metric_never_contradicts_its_verdict(limit, offset, power, upper):
     limit = float(f"{limit:.8g}")
     bound, value = Bound(**{"max" if upper else "min": limit}), limit * (1 + offset * 10.0**power)
-    read = float(beside_bound(value, "a.dv_m_s", str(bound), bound.holds(value)).replace(",", ""))
+    read = float(
+        format_against_bound(value, "a.dv_m_s", str(bound), bound.holds(value)).replace(",", "")
+    )
     assert bound.holds(read) == bound.holds(value)
 
 
 def test_a_metric_is_shown_as_finely_as_its_tolerance():
-    assert beside_bound(3.0596820441, "a.period", "3.059682044 ± 1e-07", True) == "3.05968204"
-    assert beside_bound(25.00001, "a.days", "≤ 25", False) == "25.00001"
-    assert beside_bound(24.9999999, "a.days", "≤ 25", True) == "25"
+    assert (
+        format_against_bound(3.0596820441, "a.period", "3.059682044 ± 1e-07", True) == "3.05968204"
+    )
+    assert format_against_bound(25.00001, "a.days", "≤ 25", False) == "25.00001"
+    assert format_against_bound(24.9999999, "a.days", "≤ 25", True) == "25"
 
 
 def test_a_difference_shows_and_a_key_is_not_rounded():

@@ -11,7 +11,7 @@ import pytest
 import tubeway
 from tubeway import Model, Trajectory, fly
 from tubeway.engine.reporting import leading_stage
-from tubeway.report import playback, weight
+from tubeway.report import playback, size_limit
 from tubeway.report.mission import Mission
 from tubeway.report.packing import decoded
 
@@ -57,6 +57,14 @@ def test_the_periapses_of_an_orbit_and_the_ends_of_a_path_are_no_flybys(swingby)
     leg = swingby.legs[0]
     arrival = fly(leg.model, leg.states[0], leg.t[0], leg.t[0] + 2 * 86400)
     assert events(Trajectory(arrival), "flyby") == []
+
+
+def test_an_insertion_far_from_any_body_names_none():
+    model = Model.three_body("sun-earth")
+    (coast,) = fly(model, [1.012, 0, 0.002, 0, -0.005, 0], 0, 0.1)
+    inserted = tubeway.Leg(model, coast.t[-1:], coast.states[-1:] + [0, 0, 0, 1e-4, 0, 0])
+    (burn,) = events(Trajectory((coast, inserted)), "burn")
+    assert burn.what == "Insertion burn"
 
 
 def test_no_flyby_is_made_up_where_a_file_has_a_gap(swingby):
@@ -181,7 +189,7 @@ def test_a_report_that_would_be_too_large_is_thinned_and_says_so(run_of, spiral,
     run_of(a=path).report(page := tmp_path / "report.html")
     assert page.stat().st_size < 10**7 and "thinned to fit" not in str(figures_in(page))
     run_of(**dict.fromkeys("abcdef", path)).report(page)
-    assert 0.9 * weight.MOST_BYTES < page.stat().st_size < 10**7
+    assert 0.9 * size_limit.MAX_BYTES < page.stat().st_size < 10**7
     thinned = [figure for figure in figures_in(page) if "thinned to fit" in figure["title"]]
     inertial = next(figure for figure in thinned if figure["title"].startswith("Inertial"))
     curve = next(trace for trace in inertial["data"] if trace.get("name") == "thrust")

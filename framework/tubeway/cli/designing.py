@@ -47,15 +47,15 @@ def run(
     from tubeway.cli.display import show_run
 
     failure: BaseException | None = None
-    with _refusals(as_json):
+    with _json_errors(as_json):
         if report and (report.is_dir() or not report.parent.is_dir()):
             raise InputError(f"The report cannot be written to '{report}'. Check its folder.")
-        runner = _prepared(scenario, settings)
+        runner = _load_runner(scenario, settings)
         if report:
             check_destination(report, store, runner.inputs())
         try:
             with redirect_stdout(sys.stderr):
-                runner.go(store, reuse, workers, scheduler, progress=True)
+                runner.execute(store, reuse, workers, scheduler, progress=True)
         except InputError:
             raise
         except (Exception, KeyboardInterrupt) as error:
@@ -84,8 +84,8 @@ def run(
 @json_option
 def check(scenario: str, settings: tuple[str, ...], as_json: bool) -> None:
     """Validate a scenario without running it."""
-    with _refusals(as_json):
-        runner = _prepared(scenario, settings)
+    with _json_errors(as_json):
+        runner = _load_runner(scenario, settings)
     order, cases = list(runner.scenario.steps), runner.sweep.count if runner.sweep else None
     if as_json:
         print_json({"status": "ok", "error": None, "order": order, "cases": cases})
@@ -95,7 +95,7 @@ def check(scenario: str, settings: tuple[str, ...], as_json: bool) -> None:
         click.echo(f"Its sweep runs {', '.join(runner.sweep.stages)}. Cases: {cases}.")
 
 
-def _prepared(scenario: str, settings: tuple[str, ...]) -> "Runner":
+def _load_runner(scenario: str, settings: tuple[str, ...]) -> "Runner":
     from tubeway.engine.document import Document, parse_setting
 
     document = Document.read(scenario).overridden(dict(map(parse_setting, settings)))
@@ -106,8 +106,8 @@ def _prepared(scenario: str, settings: tuple[str, ...]) -> "Runner":
 
 
 @contextmanager
-def _refusals(as_json: bool) -> Iterator[None]:
-    """With `--json` there is an object to print even where there is no run."""
+def _json_errors(as_json: bool) -> Iterator[None]:
+    """With `--json`, print an object for an error that comes before there is a run."""
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:

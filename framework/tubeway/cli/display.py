@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from tubeway.engine.run import Run
     from tubeway.report.mission import Mission
 
-MOST_EVENTS = 14
-MOST_CASES = 20
+MAX_EVENTS = 14
+MAX_CASES = 20
 _COLORS = {"ok": "green", "met": "green", "running": "blue", "interrupted": "yellow"}
 _COLORS |= dict.fromkeys(["unmet", "failed"], "red")
 
@@ -88,7 +88,11 @@ def _show_stage(console: Console, run: "Run", name: str, mission: "Mission | Non
 def _show_mission(console: Console, mission: "Mission") -> None:
     """What the report's first screen says. If it cannot be found, the metrics still follow."""
     try:
-        facts, tally, events = mission.facts, mission.tally, mission.highlights(MOST_EVENTS)
+        facts, event_summary, events = (
+            mission.facts,
+            mission.event_summary,
+            mission.highlights(MAX_EVENTS),
+        )
     except Exception as error:
         console.print(Text(f"  Its timeline is unknown: {printable(error)}\n", "yellow"))
         return
@@ -97,7 +101,7 @@ def _show_mission(console: Console, mission: "Mission") -> None:
         line = f"  {label:<{width}}  {printable(words)}"
         console.print(Text(line, "" if number else "bold"), soft_wrap=True)
     some = f" The {len(events)} greatest:" * (len(events) < len(mission.events))
-    console.print(Text(f"\n  {printable(tally)}{some}"), soft_wrap=True)
+    console.print(Text(f"\n  {printable(event_summary)}{some}"), soft_wrap=True)
     day = mission.units.time.removesuffix("s")
     times = [mission.elapsed(event.start_s) for event in events]
     for time, event in zip(times, events, strict=True):
@@ -113,10 +117,12 @@ def _show_mission(console: Console, mission: "Mission") -> None:
 
 def _show_metrics(console: Console, metrics: dict[str, Any]) -> None:
     """In as many columns as fit, where there are many."""
-    from tubeway.report.digits import shown
+    from tubeway.report.digits import format_value
 
     width = max(map(len, metrics), default=0)
-    lines = [Text(f"  {k:<{width}}  ") + _cell(shown(value, k)) for k, value in metrics.items()]
+    lines = [
+        Text(f"  {k:<{width}}  ") + _cell(format_value(value, k)) for k, value in metrics.items()
+    ]
     widest = max(map(len, lines), default=0) + 2
     across = max(1, min(min(console.width, 120) // widest, len(lines) // 4))
     down = -(-len(lines) // across)
@@ -128,17 +134,17 @@ def _show_metrics(console: Console, metrics: dict[str, Any]) -> None:
 
 def _verdict(verdict: dict[str, Any]) -> list[Any]:
     from tubeway.engine.requirements import in_cases
-    from tubeway.report.digits import beside_bound
+    from tubeway.report.digits import format_against_bound
 
     name, bound, value = verdict["name"], verdict["bound"], verdict["value"]
-    found = "absent" if value is None else beside_bound(value, name, bound, verdict["met"])
+    found = "absent" if value is None else format_against_bound(value, name, bound, verdict["met"])
     outcome = "met" if verdict["met"] else "unmet"
     return [name, bound, found, outcome + in_cases(verdict)]
 
 
 def _show_cases(run: "Run", keys: list[str]) -> None:
     from tubeway.engine.sweep import main_metrics
-    from tubeway.report.digits import exact, shown
+    from tubeway.report.digits import format_exact, format_value
 
     table = run.stages["sweep"].value
     required = [verdict["name"] for verdict in run.requirements]
@@ -146,13 +152,13 @@ def _show_cases(run: "Run", keys: list[str]) -> None:
     names = ["case", *keys, "status", *metrics]
     print()
     columns = [
-        [exact(cell) if name in keys else shown(cell, name) for cell in cells]
+        [format_exact(cell) if name in keys else format_value(cell, name) for cell in cells]
         for name in names
-        for cells in [table[name][:MOST_CASES].tolist()]
+        for cells in [table[name][:MAX_CASES].tolist()]
     ]
     show_table([name.removeprefix("stages.") for name in names], zip(*columns, strict=True))
-    for number, reason in zip(table["case"], table["reason"][:MOST_CASES], strict=False):
+    for number, reason in zip(table["case"], table["reason"][:MAX_CASES], strict=False):
         if reason:
             print(f"Case {number}: {printable(reason)}")
-    if len(table) > MOST_CASES:
+    if len(table) > MAX_CASES:
         print(f"For all {len(table)} cases: tubeway export {run.number} sweep -o sweep.csv")

@@ -53,18 +53,18 @@ class _Program(click.Group):
         except (Exception, KeyboardInterrupt) as error:
             if ctx.meta.get("traceback"):
                 traceback.print_exc()
-            ctx.exit(_complain(error))
+            ctx.exit(_report_error(error))
 
 
-def _complain(error: BaseException) -> int:
+def _report_error(error: BaseException) -> int:
     if isinstance(error, KeyboardInterrupt):
         click.echo("Interrupted.", err=True)
         return 130
     message = str(error)
     if not isinstance(error, TubewayError):
-        from tubeway.engine.problems import crash
+        from tubeway.engine.input_errors import describe_crash
 
-        message = crash(error, "tubeway")
+        message = describe_crash(error, "tubeway")
     for line in message.splitlines():
         click.echo(f"{click.style('Error:', fg='red', bold=True)} {printable(line)}", err=True)
     return 2 if isinstance(error, InputError) else 1
@@ -91,7 +91,7 @@ def _messages() -> Iterator[None]:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """A request to terminate, as batch systems send, is an interrupt too."""
+    """Treat SIGTERM, which batch systems send, as a keyboard interrupt."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -103,7 +103,7 @@ def _interruptible() -> Iterator[None]:
 
 
 def printable(text: object) -> str:
-    """A user's text, without the codes that would command a terminal."""
+    """A user's text without control characters, which a terminal might act on."""
     return "".join(c if c.isprintable() or c == "\n" else " " for c in str(text))
 
 

@@ -94,7 +94,7 @@ def show(run: str, case: int | None, as_json: bool, store: str | None) -> None:
 def diff(first: str, second: str, as_json: bool, report: Path | None, store: str | None) -> None:
     """Show how two runs differ: in their keys, versions and metrics."""
     from tubeway.cli.display import show_table
-    from tubeway.engine.run import Run, differences, finite
+    from tubeway.engine.run import Run, differences, to_json_safe
     from tubeway.report.comparison import change_row
 
     a, b = Run.load(first, store), Run.load(second, store)
@@ -102,7 +102,7 @@ def diff(first: str, second: str, as_json: bool, report: Path | None, store: str
         check_destination(report, store, a.provenance | b.provenance)
     changes = differences(a, b)
     if as_json:
-        print_json({"runs": [a.number, b.number], "differences": finite(changes)})
+        print_json({"runs": [a.number, b.number], "differences": to_json_safe(changes)})
     elif changes:
         rows = [change_row(name, *pair) for name, pair in changes.items()]
         show_table(["", f"run {a.number}", f"run {b.number}", "change"], rows)
@@ -121,11 +121,11 @@ def delete(numbers: tuple[str, ...], store: str | None) -> None:
     from tubeway.store.queries import Store
 
     with closing(Store(store)) as database:
-        doomed = {run.number or 0: run.status for run in map(database.run, numbers)}
-        if going := [number for number, status in doomed.items() if status == "running"]:
-            raise InputError(f"Run {going[0]} is still running. Stop it first.")
-        database.delete(list(doomed))
-    click.echo(f"Deleted run{'s' * (len(doomed) > 1)} {', '.join(map(str, doomed))}.", err=True)
+        statuses = {run.number or 0: run.status for run in map(database.run, numbers)}
+        if running := [number for number, status in statuses.items() if status == "running"]:
+            raise InputError(f"Run {running[0]} is still running. Stop it first.")
+        database.delete(list(statuses))
+    click.echo(f"Deleted run{'s' * (len(statuses) > 1)} {', '.join(map(str, statuses))}.", err=True)
 
 
 @program.command()
@@ -175,7 +175,7 @@ def export(
 def _save(
     value: object, output: Path, use: str | None, flags: dict[str, Any], options: tuple[str, ...]
 ) -> None:
-    """An option's value is TOML, as in `--set`, or its very text if the format wants that."""
+    """Save a value. An option is parsed as TOML, and retried as text if the format refuses that."""
     from tubeway.engine.document import parse_setting
     from tubeway.space.format import Format
 
@@ -220,21 +220,25 @@ def report(run: str, output: Path, case: int | None, store: str | None) -> None:
 def verify(run: str, case: int | None, as_json: bool, store: str | None) -> None:
     """Fly a run's trajectories again, with the other integrator."""
     from tubeway.cli.display import show_table
-    from tubeway.engine import verify as again
+    from tubeway.engine import verify as verification
     from tubeway.engine.progress import bars
-    from tubeway.engine.run import Run, Stored, finite
+    from tubeway.engine.run import Run, StoredResults, to_json_safe
     from tubeway.engine.session import session
     from tubeway.store.queries import Store
 
     found = Run.load(run, store, case)
-    name, tolerance = again.other_integrator(found.integrator)
+    name, tolerance = verification.other_integrator(found.integrator)
     with closing(Store(store)) as database, bars() as shown, session(bars=shown):
-        cases = Stored(database, {} if case else database.swept(found.number), found.versions)
-        defects = again.verify(found, cases)
+        cases = StoredResults(
+            database, {} if case else database.swept(found.number), found.versions
+        )
+        defects = verification.verify(found, cases)
     ok = all(row.ok for row in defects.values())
     if as_json:
         stages = {stage: row._asdict() for stage, row in defects.items()}
-        print_json(finite({"run": found.number, "integrator": name, "ok": ok, "stages": stages}))
+        print_json(
+            to_json_safe({"run": found.number, "integrator": name, "ok": ok, "stages": stages})
+        )
     elif defects:
         how = f"{name} at a tolerance of {tolerance:g}" if tolerance else name
         click.echo(
@@ -244,7 +248,7 @@ def verify(run: str, case: int | None, as_json: bool, store: str | None) -> None
             [stage, row.legs, *(f"{x:.2g}" for x in row[1:-1]), "ok" if row.ok else "failed"]
             for stage, row in defects.items()
         ]
-        show_table(["stage", *again.Defects._fields[:-1], ""], rows)
+        show_table(["stage", *verification.Defects._fields[:-1], ""], rows)
     else:
         click.echo(f"Run {found.number} has no designed trajectory.")
     sys.exit(0 if ok else 1)

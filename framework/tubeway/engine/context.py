@@ -1,4 +1,4 @@
-"""What the engine lends a stage while it runs."""
+"""The services that the engine gives a running stage."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tubeway.engine.progress import bar
-from tubeway.engine.workers import in_order
+from tubeway.engine.workers import map_in_order
 from tubeway.errors import InputError
 from tubeway.space.model import Model
 from tubeway.space.spec import Spec
@@ -84,4 +84,4 @@ class Context:
         Both must pickle, as closures do. The function travels with every item, and starting the
         processes takes seconds, so give each item a good share of the work.
         """
-        return in_order(function, items)
+        return map_in_order(function, items)

@@ -17,10 +17,13 @@ from tubeway.space.outputs import note_input
 from tubeway.space.text import read_text
 
 log = logging.getLogger("tubeway")
-MOST_MB = 2
-MOST_NESTING = 20
+MAX_MB = 2
+MAX_NESTING = 20
 _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2009\u3000“”„‘’\u2212", '    """\'\'-')
-_DOTTED = {"require": {"min", "max", "value", "within"}, "sweep": {"first", "last", "count"}}
+_DOTTED_KEY_TABLES = {
+    "require": {"min", "max", "value", "within"},
+    "sweep": {"first", "last", "count"},
+}
 _KEY_PART = re.compile(r'"([^"]*)"|\[(\d+)\]|([^.\[\]"]+)')
 
 
@@ -35,18 +38,18 @@ class Document:
     overrides: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for name, ends in _DOTTED.items():
+        for name, ends in _DOTTED_KEY_TABLES.items():
             if isinstance(self.tables.get(name), dict):
-                self.tables[name] = _flattened(self.tables[name], ends)
+                self.tables[name] = _flatten_dotted_keys(self.tables[name], ends)
 
     @staticmethod
     def read(scenario: str | os.PathLike[str] | Mapping[str, Any]) -> "Document":
         """From a file, the name of a shipped scenario, or the tables themselves."""
         if isinstance(scenario, Mapping):
-            tables = _tidy(dict(scenario))
+            tables = _normalize(dict(scenario))
             return Document(tables, "scenario", json.dumps(tables, default=str), Path.cwd())
         path = _find(os.fspath(scenario))
-        text = read_text(path, MOST_MB)
+        text = read_text(path, MAX_MB)
         note_input(path)
         if _is_code_page(path.read_bytes()):
             log.warning(
@@ -63,7 +66,7 @@ class Document:
         tables = deepcopy(self.tables)
         for key, value in changes.items():
             try:
-                _assign(tables, key, _tidy(value))
+                _assign(tables, key, _normalize(value))
             except InputError as error:
                 raise InputError(f"Cannot set {key}: {error}") from None
         notes = [f"{key}={json.dumps(value, default=str)}" for key, value in changes.items()]
@@ -105,23 +108,23 @@ def _parse(text: str, suffix: str) -> dict[str, Any]:
     text = re.sub(r"(?s)\A(\s*)```\w*(\n.*\n)```\s*\Z", r"\1\2", text)  # copied from Markdown
     try:
         if suffix.lower() == ".json" or text.lstrip().startswith("{"):
-            tables = json.loads(text, object_pairs_hook=_unique)
+            tables = json.loads(text, object_pairs_hook=_reject_duplicates)
         else:
-            tables = _toml(text)
+            tables = _parse_toml(text)
     except json.JSONDecodeError as error:
         hint = "JSON has no comments, and no comma after a last item."
         raise InputError(f"This is not valid JSON: {error}. {hint}") from None
     except RecursionError:
-        raise InputError(f"Tables and lists nest deeper than {MOST_NESTING} levels.") from None
+        raise InputError(f"Tables and lists nest deeper than {MAX_NESTING} levels.") from None
     except ValueError as error:
         raise InputError(str(error)) from None
     if not isinstance(tables, dict):
         raise InputError('A scenario is a table, such as {"stages": {...}}.')
-    return _tidy(tables)
+    return _normalize(tables)
 
 
-def _toml(text: str) -> dict[str, Any]:
-    """A word processor's quotes and spaces are forgiven where the text fails with them."""
+def _parse_toml(text: str) -> dict[str, Any]:
+    """Parse TOML. If that fails, try again with a word processor's quotes and spaces replaced."""
     if re.search(r"(?m)^[ \t\[]*(?:[\w-]+\.){100}", text):  # tomllib is slow on these
         raise RecursionError
     try:
@@ -144,7 +147,7 @@ def _toml(text: str) -> dict[str, Any]:
         raise InputError(f"This is not valid TOML: {error}.{hint}{shown}") from None
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _reject_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
         if key in table:
@@ -153,14 +156,14 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def _tidy(part: Any, depth: int = 0) -> Any:
-    """TOML's bare dates become the strings that they would be in JSON."""
-    if depth > MOST_NESTING:
-        raise InputError(f"Tables and lists nest deeper than {MOST_NESTING} levels.")
+def _normalize(part: Any, depth: int = 0) -> Any:
+    """Check the depth of nesting, and turn TOML's bare dates into the strings of JSON."""
+    if depth > MAX_NESTING:
+        raise InputError(f"Tables and lists nest deeper than {MAX_NESTING} levels.")
     if isinstance(part, dict):
-        return {key: _tidy(inner, depth + 1) for key, inner in part.items()}
+        return {key: _normalize(inner, depth + 1) for key, inner in part.items()}
     if isinstance(part, list | tuple):
-        return [_tidy(inner, depth + 1) for inner in part]
+        return [_normalize(inner, depth + 1) for inner in part]
     return part.isoformat() if isinstance(part, date | time) else part
 
 
@@ -182,8 +185,10 @@ def split_key(key: str) -> list[str]:
     return [quoted or index or bare.strip() for quoted, index, bare in _KEY_PART.findall(key)]
 
 
-def _flattened(table: Mapping[str, Any], ends: set[str], prefix: str = "") -> dict[str, Any]:
-    """A table whose dotted keys were left unquoted, as if they had not been.
+def _flatten_dotted_keys(
+    table: Mapping[str, Any], ends: set[str], prefix: str = ""
+) -> dict[str, Any]:
+    """Rejoin dotted keys that were left unquoted, which TOML parses as nested tables.
 
     An inner table is a value if it has one of the keys `ends`, or holds no table or list.
     """
@@ -191,18 +196,19 @@ def _flattened(table: Mapping[str, Any], ends: set[str], prefix: str = "") -> di
     for key, part in table.items():
         deeper = isinstance(part, dict) and not ends & part.keys()
         if deeper and any(isinstance(inner, dict | list) for inner in part.values()):
-            flat |= _flattened(part, ends, f"{prefix}{key}.")
+            flat |= _flatten_dotted_keys(part, ends, f"{prefix}{key}.")
         else:
             flat[f"{prefix}{key}"] = part
     return flat
 
 
 def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key in nested tables, or remove it if `value` is None."""
     path = split_key(key)
-    if not 0 < len(path) <= MOST_NESTING:
+    if not 0 < len(path) <= MAX_NESTING:
         raise InputError("Give a dotted key, such as stages.orbit.az.")
-    if path[0] in _DOTTED and len(path) > 2 and "." not in path[1]:
-        cut = len(path) - (path[-1] in _DOTTED[path[0]])
+    if path[0] in _DOTTED_KEY_TABLES and len(path) > 2 and "." not in path[1]:
+        cut = len(path) - (path[-1] in _DOTTED_KEY_TABLES[path[0]])
         path = [path[0], ".".join(path[1:cut]), *path[cut:]]
     if path[0] in ("stages", "models") and path[2:] not in ([], ["use"]):
         known = tables.get(path[0], {})

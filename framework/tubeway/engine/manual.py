@@ -9,11 +9,11 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from tubeway import registry
-from tubeway.engine.grid import Range
 from tubeway.engine.requirements import Bound
 from tubeway.engine.scenario import ScenarioKeys
 from tubeway.engine.specs import declared_metrics, value_type
 from tubeway.engine.stage import Stage
+from tubeway.engine.sweep_values import Range
 from tubeway.errors import InputError
 from tubeway.space.spec import Spec
 from tubeway.space.units import Quantity

@@ -1,4 +1,7 @@
-"""The model that a stage ran in, which is not always named, nor always that of its inputs."""
+"""Which model a stage ran in, and warnings about that choice.
+
+The model is not always named, and is not always that of the stage's inputs.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -11,7 +14,7 @@ from tubeway.space.trajectory import Trajectory
 from tubeway.space.tube import Tube
 
 DEFAULT = "cr3bp"
-ONLY_DRAWN = "beside"  # the key of trajectories that a figure shows for comparison
+COMPARISON_KEY = "beside"  # the key of trajectories that a figure shows for comparison
 
 
 def model_used(stage: Stage[Any], result: Result) -> str | None:
@@ -23,15 +26,15 @@ def model_used(stage: Stage[Any], result: Result) -> str | None:
     return DEFAULT if stage.system and all(map(_is_default, _models_of(parts))) else None
 
 
-def model_left(stage: Stage[Any], result: Result) -> str | None:
-    """A warning, if for want of a `model` a stage has taken its input back to the plain CR3BP."""
+def model_change_warning(stage: Stage[Any], result: Result) -> str | None:
+    """A warning if a stage with no `model` has fallen back from its input's model to the CR3BP."""
     reached = _models_of([result.value])
     named = any(isinstance(part, Model) for _, part in leaves(stage))
     if named or not reached or not all(map(_is_default, reached)):
         return None
     for key, part in leaves(stage):
         left = [model for model in _models_of([part]) if not _is_default(model)]
-        if left and key[0] != ONLY_DRAWN:
+        if left and key[0] != COMPARISON_KEY:
             added = sorted(_additions(left[-1])) if left[-1].use == DEFAULT else []
             return (
                 f"Its {key[0]} is in the model '{left[-1].use}'{' with ' * bool(added)}"
@@ -42,8 +45,8 @@ def model_left(stage: Stage[Any], result: Result) -> str | None:
     return None
 
 
-def cautions(result: Result) -> list[str]:
-    """What the models have to say against the first leg of a result that they do not trust."""
+def validity_warnings(result: Result) -> list[str]:
+    """The warnings for the first leg of a result that is outside its model's range of validity."""
     value = result.value
     legs = value.legs if isinstance(value, Trajectory) else ()
     flown = [value.path] if isinstance(value, Orbit) else [g for g in legs if not g.imported]

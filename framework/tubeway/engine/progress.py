@@ -39,7 +39,7 @@ def bars() -> Iterator[Any]:
 
     console = Console(stderr=True)
     if not (console.is_terminal or console.is_jupyter):
-        with _Log().kept() as log:
+        with _Log().running() as log:
             yield log
         return
     columns = [
@@ -83,7 +83,7 @@ class _Log:
         self.tasks.remove(task)
 
     @contextmanager
-    def kept(self) -> Iterator["_Log"]:
+    def running(self) -> Iterator["_Log"]:
         """A thread writes the lines, so that they come during one long step too."""
         start, ended = time.monotonic(), Event()
 

@@ -8,7 +8,7 @@ from pydantic import NonNegativeFloat, model_validator
 
 from tubeway.space.spec import Spec
 
-SLACK = 1e-9
+RELATIVE_SLACK = 1e-9  # a metric that sits on its bound must not fail by rounding
 
 
 class Bound(Spec):
@@ -52,10 +52,15 @@ class Bound(Spec):
             return False
         if found.shape != shape if shape else found.size == 0:
             return False
-        return bool(np.all((found >= low - SLACK * abs(low)) & (found <= high + SLACK * abs(high))))
+        return bool(
+            np.all(
+                (found >= low - RELATIVE_SLACK * abs(low))
+                & (found <= high + RELATIVE_SLACK * abs(high))
+            )
+        )
 
     def excess(self, metric: Any) -> float:
-        """How far a metric lies outside the bound: less inside, and least if it is no number."""
+        """How far a metric lies outside the bound: negative inside, and −inf if not a number."""
         low, high = self._range()
         try:
             found = np.asarray(metric, float)
@@ -65,22 +70,22 @@ class Bound(Spec):
 
     def __str__(self) -> str:
         if self.value is not None:
-            return f"{_shown(self.value)} ± {_shown(self.within)}"
+            return f"{_format(self.value)} ± {_format(self.within)}"
         if self.min is not None and self.max is not None:
-            return f"{_shown(self.min)} to {_shown(self.max)}"
-        return f"≤ {_shown(self.max)}" if self.min is None else f"≥ {_shown(self.min)}"
+            return f"{_format(self.min)} to {_format(self.max)}"
+        return f"≤ {_format(self.max)}" if self.min is None else f"≥ {_format(self.min)}"
 
 
-def _shown(bound: Any) -> str:
-    return f"[{', '.join(map(_shown, bound))}]" if isinstance(bound, list) else f"{bound:.12g}"
+def _format(bound: Any) -> str:
+    return f"[{', '.join(map(_format, bound))}]" if isinstance(bound, list) else f"{bound:.12g}"
 
 
-def judge(name: str, bound: Bound, found: Sequence[Any]) -> dict[str, Any]:
+def check_bound(name: str, bound: Bound, found: Sequence[Any]) -> dict[str, Any]:
     """The verdict on a metric's values, one for each case, showing the worst."""
-    short = [metric for metric in found if not bound.holds(metric)]
-    worst = max(short or found, key=bound.excess)
-    verdict = {"name": name, "bound": str(bound), "value": worst, "met": not short}
-    cases = {"cases_unmet": len(short), "cases_absent": sum(metric is None for metric in found)}
+    unmet = [metric for metric in found if not bound.holds(metric)]
+    worst = max(unmet or found, key=bound.excess)
+    verdict = {"name": name, "bound": str(bound), "value": worst, "met": not unmet}
+    cases = {"cases_unmet": len(unmet), "cases_absent": sum(metric is None for metric in found)}
     return verdict | (cases if len(found) > 1 else {})
 
 

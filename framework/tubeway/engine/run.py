@@ -1,34 +1,31 @@
-"""A run as a user holds it: its results, its summary and its report."""
+"""A run as the user sees it: its results, its summary and its report."""
 
 import json
 import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tubeway.engine.problems import dotted
+from tubeway.engine.input_errors import dotted_key
+from tubeway.engine.run_results import RunResults
 from tubeway.engine.specs import leaves
 from tubeway.engine.stage import Result
-from tubeway.engine.steps import missing_plugins, recalled
+from tubeway.engine.steps import load_result, missing_plugins
 from tubeway.errors import TubewayError, did_you_mean
 from tubeway.space.outputs import note_input, replacing
 from tubeway.space.spec import plain
-from tubeway.store.records import CaseRecord, RunRecord, StageRecord
+from tubeway.store.records import CaseRecord, StageRecord
 
 if TYPE_CHECKING:
     from tubeway.store.queries import Store
 
 
 @dataclass(repr=False)
-class Run(RunRecord):
+class Run(RunResults):
     """A scenario's run, from `tubeway.run` or `Run.load`."""
-
-    stages: Mapping[str, Result] = field(default_factory=dict)
-    """The results by name. A loaded run reads each from the store when it is first used."""
-    _records: dict[str, StageRecord] = field(default_factory=dict, init=False)
 
     @staticmethod
     def load(
@@ -46,13 +43,13 @@ class Run(RunRecord):
             run = Run(**vars(database.run(which)))
             run._records = database.stages(run.number)
             if case is not None:
-                run._narrow_to(database.case(run.number, case))
-        run.stages = Stored(database, run._records, run.versions)
+                run._select_case(database.case(run.number, case))
+        run.stages = StoredResults(database, run._records, run.versions)
         for path in filter(Path.is_absolute, map(Path, run.provenance)):
             note_input(path)
         return run
 
-    def _narrow_to(self, case: CaseRecord) -> None:
+    def _select_case(self, case: CaseRecord) -> None:
         self._records.pop("sweep", None)
         fixed = [v for v in self.requirements if v["name"].partition(".")[0] in self._records]
         self.requirements = fixed + case.requirements
@@ -85,7 +82,7 @@ class Run(RunRecord):
         }
         head = {"run": self.number, "status": self.status, "error": self.error, "unmet": self.unmet}
         more = {"title": self.title, "stages": stages, "requirements": self.requirements}
-        return finite(head | more)
+        return to_json_safe(head | more)
 
     def report(self, path: str | os.PathLike[str], *, against: "Run | None" = None) -> None:
         """Write the report: one HTML file that works offline.
@@ -109,7 +106,7 @@ class Run(RunRecord):
         return f"<Run {self.number}, {self.status}: {self.title!r}, stages {list(self.stages)}>"
 
 
-class Stored(Mapping[str, Result]):
+class StoredResults(Mapping[str, Result]):
     """Results that are read from the store when they are first asked for."""
 
     def __init__(
@@ -123,7 +120,7 @@ class Stored(Mapping[str, Result]):
             raise KeyError(f"There is no stage '{name}'. {did_you_mean(name, self._records)}")
         if name not in self._read:
             try:
-                self._read[name] = recalled(self._store, self._records[name])
+                self._read[name] = load_result(self._store, self._records[name])
             except TubewayError as error:
                 raise type(error)(f"{error}{missing_plugins(self._versions)}") from error
             finally:
@@ -142,26 +139,26 @@ class Stored(Mapping[str, Result]):
 
 def differences(one: Run, other: Run) -> dict[str, list[Any]]:
     """Each setting, key and metric in which two runs differ, with both values."""
-    first, second = _facts(one, other), _facts(other, one)
+    first, second = _comparable_values(one, other), _comparable_values(other, one)
     pairs = {name: [first.get(name), second.get(name)] for name in first | second}
-    return {name: [a, b] for name, (a, b) in pairs.items() if finite(a) != finite(b)}
+    return {name: [a, b] for name, (a, b) in pairs.items() if to_json_safe(a) != to_json_safe(b)}
 
 
-def _facts(run: Run, other: Run) -> dict[str, Any]:
-    """A stage that the other run lacks is named without its keys."""
+def _comparable_values(run: Run, other: Run) -> dict[str, Any]:
+    """A run's settings, keys and metrics by dotted name. A stage that `other` lacks has no keys."""
     names = ["title", "status", "seed", "integrator", "versions", "provenance"]
     facts, stages = {name: getattr(run, name) for name in names}, run._records.values()
     facts["stages"] = {
         s.name: {"use": s.plugin} | (s.spec if s.name in other._records else {}) for s in stages
     }
     metrics = {f"{s.name}.{name}": metric for s in stages for name, metric in s.metrics.items()}
-    return {dotted(key): part for key, part in leaves(facts)} | metrics
+    return {dotted_key(key): part for key, part in leaves(facts)} | metrics
 
 
-def finite(data: Any) -> Any:
-    """Plain data that is valid JSON."""
+def to_json_safe(data: Any) -> Any:
+    """Plain data with None for each NaN or infinity, which JSON cannot hold."""
     if isinstance(data, dict):
-        return {key: finite(part) for key, part in data.items()}
+        return {key: to_json_safe(part) for key, part in data.items()}
     if isinstance(data, list):
-        return [finite(part) for part in data]
+        return [to_json_safe(part) for part in data]
     return None if isinstance(data, float) and not math.isfinite(data) else data

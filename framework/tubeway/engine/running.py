@@ -8,10 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from tubeway.engine import code, steps
+from tubeway.engine import code_digests, steps
 from tubeway.engine.document import Document
 from tubeway.engine.progress import bar, bars
-from tubeway.engine.requirements import judge
+from tubeway.engine.requirements import check_bound
 from tubeway.engine.run import Run
 from tubeway.engine.scenario import Scenario, Step
 from tubeway.engine.session import session
@@ -46,15 +46,18 @@ def run(
     in the store. A requirement that is not met shows in the run's `status` and `unmet`.
     """
     runner = Runner(Document.read(scenario).overridden(overrides or {}))
-    runner.go(store, reuse, workers, scheduler, progress)
+    runner.execute(store, reuse, workers, scheduler, progress)
     return runner.run
 
 
 class Runner:
-    """Making one checks the scenario. `run` holds what has finished, however `go` ends."""
+    """Runs one scenario. Constructing it validates the scenario.
+
+    The attribute `run` holds whatever has finished, however `execute` ends.
+    """
 
     def __init__(self, document: Document) -> None:
-        code.look_again()
+        code_digests.clear_cache()
         self.scenario = scenario = Scenario(document)
         self.sweep = Sweep(scenario) if scenario.axes else None
         self.results: dict[str, Result] = {}
@@ -79,7 +82,7 @@ class Runner:
             found |= steps.provenance(step)
         return found
 
-    def go(
+    def execute(
         self,
         store: Address | Literal[False] | None,
         reuse: bool,
@@ -93,24 +96,24 @@ class Runner:
             stack.enter_context(session(workers=workers, scheduler=scheduler, bars=shown))
             if scheduler:
                 connect(scheduler)
-            prints = steps.fingerprints(self.scenario)
+            fingerprints = steps.fingerprints(self.scenario)
             self.run.provenance |= self.inputs()
             if store is not False:
                 from tubeway.store.queries import Store
 
                 self.store = stack.enter_context(closing(Store(store)))
                 stack.enter_context(self.store.recording(self.run))
-            stack.enter_context(self._ending())
+            stack.enter_context(self._record_outcome())
 
             for name, step in self.scenario.steps.items():
                 if not (self.sweep and name in self.sweep.stages):
                     with bar(name):
-                        self._stage(step, prints[name], reuse)
+                        self._run_stage(step, fingerprints[name], reuse)
             if self.sweep:
-                self._sweep(self.sweep, reuse)
+                self._run_sweep(self.sweep, reuse)
 
     @contextmanager
-    def _ending(self) -> Iterator[None]:
+    def _record_outcome(self) -> Iterator[None]:
         run, start = self.run, time.perf_counter()
         try:
             yield
@@ -125,32 +128,32 @@ class Runner:
             run.requirements = list(self._verdicts())
         run.status = "unmet" if run.unmet else "ok"
 
-    def _stage(self, step: Step, fingerprint: str, reuse: bool) -> None:
+    def _run_stage(self, step: Step, fingerprint: str, reuse: bool) -> None:
         if reuse and self.store and (found := self.store.find(fingerprint)):
             try:
-                result = steps.recalled(self.store, found)
+                result = steps.load_result(self.store, found)
             except TubewayError as error:
                 steps.log.warning("'%s' runs again. %s", step.name, error)
             else:
-                self._keep(steps.reuse(found, step.name), result)
+                self._record_stage(steps.reuse(found, step.name), result)
                 return
-        result, record = steps.perform(self.scenario, step, self.results, fingerprint)
-        self._keep(record, result)
+        result, record = steps.run_step(self.scenario, step, self.results, fingerprint)
+        self._record_stage(record, result)
 
-    def _keep(self, record: StageRecord, result: Result) -> None:
+    def _record_stage(self, record: StageRecord, result: Result) -> None:
         if self.store:
             if not record.reused:
                 with session(integrator=self.scenario.integrator):
-                    record.figures = steps.packed_figures(result, record.name)
+                    record.figures = steps.pack_figures(result, record.name)
                 if record.figures:  # they are not drawn twice
-                    result.figures = partial(steps.unpacked_figures, record.figures)
+                    result.figures = partial(steps.unpack_figures, record.figures)
             self.store.add_stage(self.run, record)
         record.arrays = None
         self.results[record.name], self.run._records[record.name] = result, record
         took = "reused" if record.reused else f"{record.seconds:.2f} s"
         steps.log.info("%s (%s): %s", record.name, record.plugin, took)
 
-    def _sweep(self, sweep: Sweep, reuse: bool) -> None:
+    def _run_sweep(self, sweep: Sweep, reuse: bool) -> None:
         find = partial(self.store.find, in_cases=True) if reuse and self.store else None
         start, failed = time.perf_counter(), 0
         try:
@@ -169,12 +172,12 @@ class Runner:
                 result, seconds = sweep.result(self.cases), time.perf_counter() - start
                 record = StageRecord("sweep", "sweep", sweep.axes, None, seconds, result.metrics)
                 record.arrays = pack([result.value, {}])
-                self._keep(record, result)
+                self._record_stage(record, result)
         if failed == sweep.count:
             raise SolverError(f"Every case of the sweep failed. One of them: {self.cases[0].error}")
 
     def _verdicts(self) -> Iterator[dict[str, Any]]:
-        """One for each bound on a stage that has run to its end."""
+        """The verdict on each requirement whose stage has finished."""
         cases = [metrics_of(case) for case in sorted(self.cases, key=lambda case: case.number)]
         swept = [*self.sweep.stages, "sweep"] if self.sweep else []
         for name, bound in self.scenario.bounds.items():
@@ -182,6 +185,6 @@ class Runner:
             if self.sweep and stage in swept and len(cases) < self.sweep.count:
                 continue
             if stage in self.results:
-                yield judge(name, bound, [self.results[stage].metrics.get(metric)])
+                yield check_bound(name, bound, [self.results[stage].metrics.get(metric)])
             elif stage in swept:
-                yield judge(name, bound, [case.get(name) for case in cases])
+                yield check_bound(name, bound, [case.get(name) for case in cases])

@@ -18,23 +18,31 @@ from tubeway import registry
 from tubeway.engine.context import Context
 from tubeway.engine.document import Document, split_key
 from tubeway.engine.files import relative_to
-from tubeway.engine.grid import MOST_CASES, axis
-from tubeway.engine.problems import MISSING, Invalid, Key, Problem, dotted, located, validate
+from tubeway.engine.input_errors import (
+    MISSING,
+    Invalid,
+    Key,
+    Problem,
+    dotted_key,
+    problems_under,
+    validate,
+)
 from tubeway.engine.requirements import Bound
 from tubeway.engine.session import session
 from tubeway.engine.solving import has_unit
 from tubeway.engine.specs import (
-    Expected,
+    PendingValue,
     build_model,
     build_stage,
     declared_metrics,
-    doubtful_durations,
     leaves,
     plugin_of,
-    substituted,
+    substitute,
+    suspicious_durations,
     value_type,
 )
 from tubeway.engine.stage import Stage
+from tubeway.engine.sweep_values import MAX_CASES, sweep_values
 from tubeway.errors import InputError, did_you_mean
 from tubeway.numerics.settings import load_integrator
 from tubeway.space.model import Model
@@ -45,7 +53,7 @@ from tubeway.space.trajectory import Trajectory
 from tubeway.space.trajectory_table import TrajectoryTable
 from tubeway.space.values import Table
 
-MOST_STAGES = 1000
+MAX_STAGES = 1000
 SWEEP_METRICS = {
     "rows": "The number of cases.",
     "failed": "The cases in which a stage failed.",
@@ -64,9 +72,9 @@ class ScenarioKeys(Spec):
     """The seed of all its random numbers."""
     integrator: str | None = None
     """The integrator. By default the fastest that can run here."""
-    models: dict[str, dict[str, Any]] = Field({}, max_length=MOST_STAGES)
+    models: dict[str, dict[str, Any]] = Field({}, max_length=MAX_STAGES)
     """Models by name. `use` names each one's plugin."""
-    stages: dict[str, dict[str, Any]] = Field(max_length=MOST_STAGES)
+    stages: dict[str, dict[str, Any]] = Field(max_length=MAX_STAGES)
     """Stages by name, such as [stages.orbit]. `use` names each one's plugin."""
     require: dict[str, Any] = {}
     """Bounds, each under a name of the form "STAGE.METRIC"."""
@@ -76,7 +84,7 @@ class ScenarioKeys(Spec):
 
 @dataclass(frozen=True)
 class Step:
-    """A stage before it runs. In `table` and `draft`, each value still to come is `Expected`."""
+    """A stage before it runs. In `table` and `draft`, each reference is a `PendingValue`."""
 
     name: str
     table: dict[str, Any]
@@ -85,9 +93,10 @@ class Step:
 
 
 class Scenario:
-    """Raises `Invalid` with everything that is wrong.
+    """A validated scenario. Constructing it raises `Invalid` with every problem at once.
 
-    `checks` has the stages check themselves. Where there is a sweep, that is left to `Sweep`.
+    With `checks`, each stage's own `check` is called too. Where there is a sweep, that is left to
+    `Sweep`.
     """
 
     def __init__(self, document: Document, checks: bool = True) -> None:
@@ -99,15 +108,15 @@ class Scenario:
         self._classes: dict[str, type[Stage[Any]]] = {}
         self._problems: list[Problem] = []
 
-        self.keys, self._sound_system = self._top_level(document)
+        self.keys, self._system_is_valid = self._top_level(document)
         self._swept = bool(self.keys.sweep)
         self._read_sweep()
         if self.axes:  # it is checked as its first case, so a swept key needs no other value
-            with self._noting("sweep"):
+            with self._collect_errors("sweep"):
                 first = document.overridden({key: values[0] for key, values in self.axes.items()})
-                self.keys, self._sound_system = self._top_level(first)
+                self.keys, self._system_is_valid = self._top_level(first)
         self.integrator = plain(self.keys.integrator or "") or None
-        with self._noting("integrator"):
+        with self._collect_errors("integrator"):
             if self.integrator:
                 load_integrator(self.integrator)
         with relative_to(document.folder):
@@ -116,7 +125,7 @@ class Scenario:
         self._read_bounds()
         if checks and not self.axes:
             self._check_stages()
-        if not self._sound_system:  # then its absence elsewhere is no news
+        if not self._system_is_valid:  # do not also report it as missing in each stage
             lacking = [p for p in self._problems if p.key[-1] == "system" and MISSING in p.message]
             self._problems = [problem for problem in self._problems if problem not in lacking]
         if self._problems:
@@ -135,22 +144,22 @@ class Scenario:
         return found
 
     @contextmanager
-    def _noting(self, *key: str | int) -> Iterator[None]:
+    def _collect_errors(self, *key: str | int) -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            self._problems += located(error, *key)
+            self._problems += problems_under(error, *key)
 
-    def _note(self, key: Key, message: str) -> None:
+    def _add_problem(self, key: Key, message: str) -> None:
         self._problems.append(Problem(key, message))
 
     def _top_level(self, document: Document) -> tuple[ScenarioKeys, bool]:
-        """The keys that are sound, so that the rest can be checked, and whether `system` is one."""
+        """The valid top-level keys, so that the rest can be checked, and if `system` is valid."""
         tables = {key: part for key, part in document.tables.items() if key != "$schema"}
-        with self._noting():
+        with self._collect_errors():
             keys = validate(ScenarioKeys, tables)
             if not keys.stages:
-                self._note(("stages",), "There are none. Add one, such as [stages.orbit].")
+                self._add_problem(("stages",), "There are none. Add one, such as [stages.orbit].")
             return keys, True
         faulty = {problem.key[0] for problem in self._problems}
         if faulty & {"stages", "models"} or not tables.get("stages"):
@@ -161,27 +170,31 @@ class Scenario:
     def _read_models(self) -> None:
         for name, table in self.keys.models.items():
             if name in self.keys.stages:
-                self._note(("models", name), "A stage has this name too. Rename one of them.")
-            with self._noting("models", name):
+                self._add_problem(
+                    ("models", name), "A stage has this name too. Rename one of them."
+                )
+            with self._collect_errors("models", name):
                 self.models[name] = build_model(table, self.keys.system)
         for kind, names in [("models", self.keys.models), ("stages", self.keys.stages)]:
             for name in names:
                 if not re.fullmatch(r"[\w-]([\w -]{0,98}[\w-])?", name):
-                    self._note((kind, name), "Make the name of up to 100 letters, digits, _ and -.")
+                    self._add_problem(
+                        (kind, name), "Make the name of up to 100 letters, digits, _ and -."
+                    )
 
     def _read_stages(self) -> None:
         needs: dict[str, set[str]] = {}
         for name, table in self.keys.stages.items():
-            with self._noting("stages", name):
+            with self._collect_errors("stages", name):
                 self._classes[name] = plugin_of("stage", table)
             targets = (self._target(part)[0] for _, part in leaves(table) if _is_reference(part))
             needs[name] = {target for target in targets if target in self.keys.stages}
         try:
-            order = _ordered(needs)
+            order = _topological_order(needs)
         except CycleError as error:
             loop = error.args[1][::-1]
             message = f"Its references go in a circle: {' → '.join(loop)}. Break it."
-            self._note(("stages", loop[0]), message)
+            self._add_problem(("stages", loop[0]), message)
             order = list(needs)
         for name in order:
             if name in self._classes:
@@ -192,21 +205,21 @@ class Scenario:
 
         def resolve(part: Any, key: Key) -> Any:
             if isinstance(part, str) and key == ("model",) and part in self.keys.models:
-                self._note(("stages", name, *key), f"Did you mean '@{part}'?")
+                self._add_problem(("stages", name, *key), f"Did you mean '@{part}'?")
             elif not _is_reference(part):
                 return part
             else:
-                with self._noting("stages", name, *key):
-                    if found := self._referent(part):
+                with self._collect_errors("stages", name, *key):
+                    if found := self._resolve_reference(part):
                         return found
             unresolved.append(key)
             return part
 
         keys = {key: part for key, part in self.keys.stages[name].items() if key != "use"}
-        table = substituted(keys, resolve)
+        table = substitute(keys, resolve)
         try:
             draft = build_stage(self._classes[name], table, self.keys.system)
-        except Invalid as error:  # but for what merely follows from a fault elsewhere
+        except Invalid as error:  # leave out what only follows from an unresolved reference
             fresh = [p for p in error.problems if not any(_overlap(p.key, k) for k in unresolved)]
             self._problems += [Problem(("stages", name, *p.key), p.message) for p in fresh]
         else:
@@ -216,10 +229,10 @@ class Scenario:
     def _target(self, reference: str) -> tuple[str, str]:
         """The model or the stage that a reference names, in any letter case, and the table."""
         name, _, table = reference.strip()[1:].partition(".")
-        return _respelt(name, [*self.keys.models, *self.keys.stages]), table
+        return _match_spelling(name, [*self.keys.models, *self.keys.stages]), table
 
-    def _referent(self, reference: str) -> Model | Expected | None:
-        """None if it is a model with faults of its own."""
+    def _resolve_reference(self, reference: str) -> Model | PendingValue | None:
+        """The model or the pending value that a reference names. None for an invalid model."""
         name, table = self._target(reference)
         if name in self.keys.models and not table:
             return self.models.get(name)
@@ -227,44 +240,48 @@ class Scenario:
             names = [f"@{known}" for known in [*self.keys.models, *self.keys.stages]]
             raise InputError(f"Nothing is called '@{name}'. {did_you_mean(f'@{name}', names)}")
         if (cls := self._classes.get(name)) is None:
-            return Expected(name, None)
+            return PendingValue(name, None)
         system = self.steps[name].draft.system if name in self.steps else None
         if not table:
-            return Expected(name, value_type(cls), system)
+            return PendingValue(name, value_type(cls), system)
         if table.isdecimal() and value_type(cls) is TrajectoryTable:
-            return Expected(f"{name}.{table}", Trajectory, system)
+            return PendingValue(f"{name}.{table}", Trajectory, system)
         owner, _, row = table.rpartition(".")
         if owner in cls.tables and row.isdecimal():
-            return Expected(f"{name}.{table}", Trajectory, system)
+            return PendingValue(f"{name}.{table}", Trajectory, system)
         if cls.tables and not any(fnmatchcase(table, known) for known in cls.tables):
             raise InputError(f"'{name}' has no table '{table}'. {did_you_mean(table, cls.tables)}")
-        return Expected(f"{name}.{table}", Table, system)
+        return PendingValue(f"{name}.{table}", Table, system)
 
     def _read_sweep(self) -> None:
         for key, given in self.keys.sweep.items():
-            with self._noting("sweep", key):
+            with self._collect_errors("sweep", key):
                 roots = ["stages", "models", "system", "seed", "integrator"]
                 if (root := [*split_key(key), ""][0]) not in roots:
                     raise InputError(f"Begin the key with one of {', '.join(roots)}; not '{root}'.")
-                self.axes[key] = axis(given)
-            if (count := math.prod(map(len, self.axes.values()))) > MOST_CASES:
-                self._note(("sweep",), f"{count} cases pass the limit of {MOST_CASES}. Take fewer.")
+                self.axes[key] = sweep_values(given)
+            if (count := math.prod(map(len, self.axes.values()))) > MAX_CASES:
+                self._add_problem(
+                    ("sweep",), f"{count} cases pass the limit of {MAX_CASES}. Take fewer."
+                )
                 break
         if self.keys.sweep and "sweep" in self.keys.stages:
-            self._note(("stages", "sweep"), "[sweep] adds a stage of this name. Rename this one.")
+            self._add_problem(
+                ("stages", "sweep"), "[sweep] adds a stage of this name. Rename this one."
+            )
 
     def _read_bounds(self) -> None:
         stages = [*self.keys.stages, *(["sweep"] if self._swept else [])]
         for key, given in self.keys.require.items():
             stage, _, metric = key.partition(".")
-            stage = _respelt(stage, stages)
-            with self._noting("require", key):
+            stage = _match_spelling(stage, stages)
+            with self._collect_errors("require", key):
                 if not metric:
                     raise InputError('Name a metric as "STAGE.METRIC", in quotes.')
                 if stage not in stages:
                     raise InputError(f"There is no stage '{stage}'. {did_you_mean(stage, stages)}")
                 metric = self._metric(stage, metric)
-            with self._noting("require", key):
+            with self._collect_errors("require", key):
                 self.bounds[f"{stage}.{metric}"] = validate(Bound, given)
 
     def _metric(self, stage: str, metric: str) -> str:
@@ -273,10 +290,10 @@ class Scenario:
         if cls := self._classes.get(stage):
             known = declared_metrics(cls)
             if cls.metrics is None:  # it may have others
-                _doubt(stage, metric, tuple(known))
+                _warn_of_misspelling(stage, metric, tuple(known))
                 known = None
         if known is not None:
-            metric = _respelt(metric, list(known))
+            metric = _match_spelling(metric, list(known))
             if not any(fnmatchcase(metric, pattern) for pattern in known):
                 hint = did_you_mean(metric, known)
                 raise InputError(f"'{stage}' has no metric '{metric}'. {hint}")
@@ -286,19 +303,19 @@ class Scenario:
         return metric
 
     def _check_stages(self) -> None:
-        if not self._sound_system or any(p.key == ("integrator",) for p in self._problems):
+        if not self._system_is_valid or any(p.key == ("integrator",) for p in self._problems):
             return
         for name, step in self.steps.items():
-            for path, doubt in doubtful_durations(step.draft):
-                where = f"{self.document.source}: {dotted(('stages', name, *path))}"
-                logging.getLogger("tubeway").warning("%s: %s", where, doubt)
+            for path, warning in suspicious_durations(step.draft):
+                where = f"{self.document.source}: {dotted_key(('stages', name, *path))}"
+                logging.getLogger("tubeway").warning("%s: %s", where, warning)
             if not step.needs:
-                with self._noting("stages", name), session(integrator=self.integrator):
+                with self._collect_errors("stages", name), session(integrator=self.integrator):
                     step.draft.check(self.context(step.draft))
             elif model := step.draft.model:  # the rest must wait for the values that it refers to
                 for key, place in step.draft:
                     if isinstance(place, Terminus):
-                        with self._noting("stages", name, key):
+                        with self._collect_errors("stages", name, key):
                             place.check(model)
 
 
@@ -311,19 +328,19 @@ def _overlap(one: Key, other: Key) -> bool:
 
 
 @cache  # or each case of a sweep would say it again
-def _doubt(stage: str, metric: str, known: tuple[str, ...]) -> None:
+def _warn_of_misspelling(stage: str, metric: str, known: tuple[str, ...]) -> None:
     """Warn of what looks like one of the known metrics, misspelt."""
     if metric not in known and get_close_matches(metric.lower(), known, cutoff=0.7):
         hint = did_you_mean(metric, known)
         registry.log.warning("'%s' declares no metric '%s'. %s", stage, metric, hint)
 
 
-def _respelt(name: str, known: list[str]) -> str:
+def _match_spelling(name: str, known: list[str]) -> str:
     alike = [] if name in known else [other for other in known if plain(other) == plain(name)]
     return alike[0] if len(alike) == 1 else name
 
 
-def _ordered(needs: Mapping[str, set[str]]) -> list[str]:
+def _topological_order(needs: Mapping[str, set[str]]) -> list[str]:
     """The file's own order, but with each stage after those that it needs."""
     place: Callable[[str], int] = {name: index for index, name in enumerate(needs)}.__getitem__
     sorter, ready, order = TopologicalSorter(needs), list[str](), []

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tubeway.engine.context import ORIGINS, Context
-from tubeway.engine.models_used import cautions, model_left
+from tubeway.engine.models_used import model_change_warning, validity_warnings
 from tubeway.engine.session import session
 from tubeway.engine.specs import build_stage, plugin_of
 from tubeway.engine.stage import Result, Stage
@@ -46,23 +46,25 @@ def execute(stage: Stage[Any], context: Context, where: str | None = None) -> Re
     result = stage.run(context)
     if not isinstance(result, Result):
         raise TypeError(f"{type(stage).__name__}.run must return a tubeway.Result.")
-    for warning in filter(None, [model_left(stage, result), *cautions(result)]):
+    for warning in filter(None, [model_change_warning(stage, result), *validity_warnings(result)]):
         logging.getLogger("tubeway").warning("%s: %s", where or type(stage).__name__, warning)
     if isinstance(result.value, Trajectory):
         ORIGINS.setdefault(result.value, stage)
-    result.value = _placed(result.value, stage.system)
-    result.tables = {name: _placed(table, stage.system) for name, table in result.tables.items()}
+    result.value = _with_system(result.value, stage.system)
+    result.tables = {
+        name: _with_system(table, stage.system) for name, table in result.tables.items()
+    }
     measured = result.value.measure(stage.system) if isinstance(result.value, Value) else {}
     unitless = stage.system is not None and not stage.system.dimensional
     result.metrics = {
-        name: _plain(metric)
+        name: _to_builtin(metric)
         for name, metric in (measured | result.metrics).items()
         if not (unitless and has_unit(name))
     }
     return result
 
 
-def _placed(value: Any, system: System | None) -> Any:
+def _with_system(value: Any, system: System | None) -> Any:
     return replace(value, system=system) if type(value) is Table and not value.system else value
 
 
@@ -71,7 +73,7 @@ def has_unit(metric: str) -> bool:
     return bool(_HAS_UNIT.search(metric))
 
 
-def _plain(metric: Any) -> Any:
+def _to_builtin(metric: Any) -> Any:
     if isinstance(metric, np.ndarray | np.generic):
         return metric.tolist()
-    return [_plain(item) for item in metric] if isinstance(metric, list | tuple) else metric
+    return [_to_builtin(item) for item in metric] if isinstance(metric, list | tuple) else metric

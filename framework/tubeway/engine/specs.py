@@ -7,7 +7,7 @@ from typing import Any, get_args
 from unicodedata import normalize
 
 from tubeway import registry
-from tubeway.engine.problems import Invalid, Key, Problem, located, validate
+from tubeway.engine.input_errors import Invalid, Key, Problem, problems_under, validate
 from tubeway.engine.stage import Result, Stage
 from tubeway.errors import InputError, did_you_mean
 from tubeway.space.model import Model
@@ -21,8 +21,8 @@ _named_system = lru_cache(maxsize=256)(System.parse)
 
 
 @dataclass(frozen=True)
-class Expected(Pending):
-    """A value yet to come, and the system that it will have."""
+class PendingValue(Pending):
+    """A placeholder for the value of a stage that has not run yet, with its system."""
 
     system: System | None = None
 
@@ -76,7 +76,7 @@ def declared_metrics(stage: type[Stage[Any]]) -> dict[str, str]:
 
 
 def leaves(given: Any, key: Key = ()) -> Iterator[tuple[Key, Any]]:
-    """Everything inside nested tables, lists and specs, with its key. A model is one thing."""
+    """Every leaf of nested tables, lists and specs, with its key. A model counts as a leaf."""
     if isinstance(given, list | tuple):
         for index, part in enumerate(given):
             yield from leaves(part, (*key, index))
@@ -87,12 +87,12 @@ def leaves(given: Any, key: Key = ()) -> Iterator[tuple[Key, Any]]:
         yield key, given
 
 
-def substituted(given: Any, swap: Callable[[Any, Key], Any], key: Key = ()) -> Any:
-    """Nested tables and lists, with `swap` of each part in its place, the innermost first."""
+def substitute(given: Any, swap: Callable[[Any, Key], Any], key: Key = ()) -> Any:
+    """A copy of nested tables and lists with each part replaced by `swap`, the innermost first."""
     if type(given) is dict:
-        given = {name: substituted(part, swap, (*key, name)) for name, part in given.items()}
+        given = {name: substitute(part, swap, (*key, name)) for name, part in given.items()}
     elif type(given) in (list, tuple):
-        given = type(given)(substituted(part, swap, (*key, i)) for i, part in enumerate(given))
+        given = type(given)(substitute(part, swap, (*key, i)) for i, part in enumerate(given))
     return swap(given, key)
 
 
@@ -113,12 +113,12 @@ def build_stage(
     Its system is its own, else its model's, else its first reference's, else the default.
     """
     problems: list[Problem] = []
-    keys = substituted(dict(table), lambda part, _: part.value if type(part) is Result else part)
+    keys = substitute(dict(table), lambda part, _: part.value if type(part) is Result else part)
     try:
         own = parse_system(keys.pop("system", None))
     except InputError as error:
-        own, problems = None, located(error)
-    values = (part for _, part in leaves(keys) if isinstance(part, Value | Expected))
+        own, problems = None, problems_under(error)
+    values = (part for _, part in leaves(keys) if isinstance(part, Value | PendingValue))
     inherited = next((value.system for value in values if value.system), None)
     broken: list[Key] = []
 
@@ -130,11 +130,11 @@ def build_stage(
         try:
             return build_model(part, own or default or inherited)
         except InputError as error:
-            problems.extend(located(error, *key))
+            problems.extend(problems_under(error, *key))
             broken.append(key)
             return part
 
-    keys = substituted(keys, inline_model)
+    keys = substitute(keys, inline_model)
     for key, part in leaves({name: keys[name] for name in keys.keys() & _model_keys(cls)}):
         if not isinstance(part, Model | None) and not any(key[: len(b)] == b for b in broken):
             hint = 'Give a model: "@NAME" for [models.NAME], or a table such as { use = "cr3bp" }.'
@@ -155,8 +155,8 @@ def build_stage(
     return stage
 
 
-def doubtful_durations(stage: Stage[Any]) -> Iterator[tuple[Key, str]]:
-    """Long bare durations in a stage that has dates or units elsewhere: most likely, days."""
+def suspicious_durations(stage: Stage[Any]) -> Iterator[tuple[Key, str]]:
+    """Warnings for long bare durations in a stage that has units elsewhere: probably days."""
     given = list(leaves({name: getattr(stage, name) for name in sorted(stage.model_fields_set)}))
     real = any(isinstance(part, Length | Duration) and part.dimensional for _, part in given)
     if (

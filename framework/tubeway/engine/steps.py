@@ -1,4 +1,4 @@
-"""One step of a scenario: what identifies it, running it, and its result in the store."""
+"""One step of a scenario: its fingerprint for reuse, its execution, and its stored result."""
 
 import hashlib
 import json
@@ -14,15 +14,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tubeway import registry
-from tubeway.engine import code
+from tubeway.engine import code_digests
 from tubeway.engine.context import ORIGINS
 from tubeway.engine.files import relative_to
+from tubeway.engine.input_errors import Invalid, describe_crash, problems_under
 from tubeway.engine.models_used import model_used
-from tubeway.engine.problems import Invalid, crash, located
 from tubeway.engine.scenario import Scenario, Step
 from tubeway.engine.session import session
 from tubeway.engine.solving import execute
-from tubeway.engine.specs import Expected, build_stage, leaves, substituted
+from tubeway.engine.specs import PendingValue, build_stage, leaves, substitute
 from tubeway.engine.stage import Result, Stage
 from tubeway.errors import InputError, SolverError, TubewayError, did_you_mean
 from tubeway.numerics.settings import chosen_integrator, integrator_name
@@ -58,15 +58,15 @@ def missing_plugins(then: Mapping[str, str]) -> str:
     return f" The run was made with {' and '.join(gone)}, now missing." if gone else ""
 
 
-def described(part: Any) -> Any:
+def to_plain_data(part: Any) -> Any:
     """A spec as plain data, with its defaults, and with its references by name."""
     if isinstance(part, Model):
         return {"use": part.use, **part.model_dump(mode="json", exclude_none=True)}
     if isinstance(part, Spec | dict):
-        return {key: described(inner) for key, inner in dict(part).items() if inner is not None}
+        return {key: to_plain_data(inner) for key, inner in dict(part).items() if inner is not None}
     if isinstance(part, list | tuple):
-        return [described(inner) for inner in part]
-    if isinstance(part, Expected):
+        return [to_plain_data(inner) for inner in part]
+    if isinstance(part, PendingValue):
         return f"@{part.name}"
     if isinstance(part, bool | int | float | str | None):
         return part
@@ -96,9 +96,9 @@ def fingerprints(scenario: Scenario) -> dict[str, str]:
     for name, step in scenario.steps.items():
         label = scenario.context(step.draft).label
         models = [label(part) for _, part in leaves(step.draft) if isinstance(part, Model)]
-        own = [plugin_name(step), described(step.draft), models, provenance(step)]
+        own = [plugin_name(step), to_plain_data(step.draft), models, provenance(step)]
         reads_files = any(isinstance(part, Path) for _, part in leaves(step.draft))
-        own.append(code.digests([integrator, *_classes(step.draft)], reads_files))
+        own.append(code_digests.digests([integrator, *_classes(step.draft)], reads_files))
         earlier = [found[need] for need in sorted(step.needs)]
         text = json.dumps([settings, own, earlier], sort_keys=True)
         found[name] = hashlib.sha256(text.encode()).hexdigest()
@@ -120,19 +120,22 @@ def plugin_name(step: Step) -> str:
     return registry.name_of("stage", type(step.draft))
 
 
-def perform(
+def run_step(
     scenario: Scenario, step: Step, earlier: Mapping[str, Result], fingerprint: str
 ) -> tuple[Result, StageRecord]:
     """Run a step on the results before it. The record holds the packed value and tables."""
     start = time.perf_counter()
-    with _blaming(scenario, step), session(integrator=scenario.integrator, seed=scenario.keys.seed):
+    with (
+        _locate_errors(scenario, step),
+        session(integrator=scenario.integrator, seed=scenario.keys.seed),
+    ):
         for name in step.needs:  # one that came from the store or another process has no origin yet
             if isinstance(value := earlier[name].value, Trajectory) and value not in ORIGINS:
-                ORIGINS[value] = _filled(scenario, scenario.steps[name], earlier)
-        stage = _filled(scenario, step, earlier)
+                ORIGINS[value] = _resolve_stage(scenario, scenario.steps[name], earlier)
+        stage = _resolve_stage(scenario, step, earlier)
         result = execute(stage, scenario.context(stage), _where(scenario, step))
     seconds = time.perf_counter() - start
-    spec = described(dict(step.draft) | {"system": stage.system})
+    spec = to_plain_data(dict(step.draft) | {"system": stage.system})
     if "model" not in spec and (used := model_used(stage, result)):
         spec["model"] = {"use": used}
     record = StageRecord(step.name, plugin_name(step), spec, fingerprint, seconds, result.metrics)
@@ -144,11 +147,11 @@ def perform(
     return result, record
 
 
-def _filled(scenario: Scenario, step: Step, earlier: Mapping[str, Result]) -> Stage[Any]:
+def _resolve_stage(scenario: Scenario, step: Step, earlier: Mapping[str, Result]) -> Stage[Any]:
     """A step's stage, with the values that it refers to in their places."""
 
     def fill(part: Any, _: Any) -> Any:
-        if not isinstance(part, Expected):
+        if not isinstance(part, PendingValue):
             return part
         name, _, table = part.name.partition(".")
         return part_of(earlier[name], name, table)
@@ -156,7 +159,7 @@ def _filled(scenario: Scenario, step: Step, earlier: Mapping[str, Result]) -> St
     if not step.needs:
         return step.draft
     with relative_to(scenario.document.folder):
-        return build_stage(type(step.draft), substituted(step.table, fill), scenario.keys.system)
+        return build_stage(type(step.draft), substitute(step.table, fill), scenario.keys.system)
 
 
 def part_of(result: Result, name: str, table: str) -> Any:
@@ -181,25 +184,27 @@ def _where(scenario: Scenario, step: Step) -> str:
 
 
 @contextmanager
-def _blaming(scenario: Scenario, step: Step) -> Iterator[None]:
-    """Put the file and the stage before whatever goes wrong."""
+def _locate_errors(scenario: Scenario, step: Step) -> Iterator[None]:
+    """Prefix any error raised in the block with the scenario's file and the stage's name."""
     where = _where(scenario, step)
     try:
         yield
     except InputError as error:
-        raise Invalid(located(error, "stages", step.name), scenario.document.source) from error
+        raise Invalid(
+            problems_under(error, "stages", step.name), scenario.document.source
+        ) from error
     except SolverError as error:
         raise SolverError(f"{where}: {error}") from error
     except TubewayError as error:
         raise TubewayError(f"{where}: {error}") from error
     except Exception as error:
         raise TubewayError(
-            f"{where}: {crash(error, f'The stage {plugin_name(step)!r}')}"
+            f"{where}: {describe_crash(error, f'The stage {plugin_name(step)!r}')}"
         ) from error
 
 
-def packed_figures(result: Result, name: str) -> bytes | None:
-    """A result's own figures, drawn. A figure that fails does not cost the result."""
+def pack_figures(result: Result, name: str) -> bytes | None:
+    """Draw and compress a result's own figures. If one fails, there is only a warning."""
     if not result.figures:
         return None
     from tubeway.report.figure import figure_json
@@ -209,18 +214,18 @@ def packed_figures(result: Result, name: str) -> bytes | None:
         for figure in result._own_figures():
             drawn.append(figure_json(figure))
     except Exception as error:
-        log.warning("%s", crash(error, f"A figure of '{name}'"))
+        log.warning("%s", describe_crash(error, f"A figure of '{name}'"))
     return pack_json(drawn)
 
 
-def unpacked_figures(data: bytes) -> list[Any]:
+def unpack_figures(data: bytes) -> list[Any]:
     """The inverse of `packed_figures`."""
     from tubeway.report.figure import figure_from
 
     return [figure_from(figure) for figure in unpack_json(data)]
 
 
-def recalled(store: "Store", record: StageRecord) -> Result:
+def load_result(store: "Store", record: StageRecord) -> Result:
     """A stored stage's result."""
     arrays, figures = store.packed(record)
     if arrays is None:
@@ -231,7 +236,7 @@ def recalled(store: "Store", record: StageRecord) -> Result:
         registry.load("stage", record.plugin)  # it defines the types that it stored
     value, tables = unpack(arrays)
     return Result(
-        value, record.metrics, tables, partial(unpacked_figures, figures) if figures else ()
+        value, record.metrics, tables, partial(unpack_figures, figures) if figures else ()
     )
 
 

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from tubeway.engine.document import Document, split_key
-from tubeway.engine.problems import Invalid, Problem
-from tubeway.engine.requirements import judge
+from tubeway.engine.input_errors import Invalid, Problem
+from tubeway.engine.requirements import check_bound
 from tubeway.engine.scenario import Scenario
 from tubeway.engine.stage import Result
-from tubeway.engine.steps import fingerprints, perform, provenance, reuse
-from tubeway.engine.workers import as_done
+from tubeway.engine.steps import fingerprints, provenance, reuse, run_step
+from tubeway.engine.workers import map_as_completed
 from tubeway.errors import InputError, TubewayError
 from tubeway.space.arrays import Array
 from tubeway.space.values import Table
 from tubeway.store.records import CaseRecord, StageRecord
 
-MOST_CHECKED = 200  # values of one key, or cases, before the run
+MAX_CHECKED = 200  # values of one key, or cases, before the run
 RECALLED_AT_ONCE = 100  # cases that are copied in one transaction
 
 
@@ -41,14 +41,14 @@ class Sweep:
         for key, values in self.axes.items():
             if (path := split_key(key))[0] == "stages":
                 changed.update(path[1:2])
-            for value in [*values[: MOST_CHECKED - 1], values[-1]]:
+            for value in [*values[: MAX_CHECKED - 1], values[-1]]:
                 try:
-                    prints = fingerprints(case := _case(self.document, first | {key: value}))
+                    digests = fingerprints(case := _case(self.document, first | {key: value}))
                 except InputError as error:
                     faults = error.problems if isinstance(error, Invalid) else [error]
                     problems += [Problem(("sweep", key), f"With {value!r}: {f}") for f in faults]
                     break
-                changed |= {name for name in base if prints.get(name) != base[name]}
+                changed |= {name for name in base if digests.get(name) != base[name]}
                 for step in case.steps.values():
                     self.provenance |= provenance(step)
         if problems:
@@ -62,9 +62,9 @@ class Sweep:
             yield CaseRecord(number, dict(zip(self.axes, values, strict=True)))
 
     def _check_stages(self) -> None:
-        """A case that its stages refuse is only a row, but a sweep of nothing else is bad input."""
+        """Raise if every case is invalid. A single invalid case is only a failed row."""
         refusals = []
-        for case in islice(self._grid(), MOST_CHECKED):
+        for case in islice(self._grid(), MAX_CHECKED):
             try:
                 Scenario(self.document.overridden(case.settings))
             except Invalid as error:
@@ -87,26 +87,26 @@ class Sweep:
         while some := list(islice(grid, RECALLED_AT_ONCE)):
             known: list[CaseRecord] = []
             for case in some:
-                (known if find and self._recall(case, find) else fresh).append(case)
+                (known if find and self._reuse_case(case, find) else fresh).append(case)
             if known:
-                yield [self._judged(case) for case in known]
+                yield [self._check_requirements(case) for case in known]
         light = {name: Result(result.value, tables=result.tables) for name, result in fixed.items()}
-        for batch in as_done(_Job(self.document, self.stages, light), fresh):
-            yield [self._judged(case) for _, case in batch]
+        for batch in map_as_completed(_Job(self.document, self.stages, light), fresh):
+            yield [self._check_requirements(case) for _, case in batch]
 
-    def _recall(self, case: CaseRecord, find: Callable[[str], StageRecord | None]) -> bool:
+    def _reuse_case(self, case: CaseRecord, find: Callable[[str], StageRecord | None]) -> bool:
         try:
-            prints = fingerprints(_case(self.document, case.settings))
+            digests = fingerprints(_case(self.document, case.settings))
         except InputError:
             return False
-        stages = [reuse(found, name) for name in self.stages if (found := find(prints[name]))]
+        stages = [reuse(found, name) for name in self.stages if (found := find(digests[name]))]
         case.stages = stages if len(stages) == len(self.stages) else []
         return bool(case.stages)
 
-    def _judged(self, case: CaseRecord) -> CaseRecord:
+    def _check_requirements(self, case: CaseRecord) -> CaseRecord:
         metrics = metrics_of(case)
         case.requirements = [
-            judge(name, bound, [metrics.get(name)])
+            check_bound(name, bound, [metrics.get(name)])
             for name, bound in self.bounds.items()
             if name.partition(".")[0] in self.stages
         ]
@@ -121,7 +121,7 @@ class Sweep:
         columns = {key: _column([case.settings[key] for case in cases]) for key in self.axes}
         columns["status"] = np.array([case.status for case in cases], str)
         columns["reason"] = np.array([case.error or "" for case in cases], str)
-        rows = [_itemised(metrics_of(case)) for case in cases]
+        rows = [_expand_lists(metrics_of(case)) for case in cases]
         for name in dict.fromkeys(name for row in rows for name in row):
             columns[name] = _column([row.get(name) for row in rows])
         table = Table(columns | {"case": np.array([case.number for case in cases])})
@@ -149,10 +149,12 @@ class _Job:
         results = dict(self.fixed)
         try:
             scenario = _case(self.document, case.settings)
-            prints = fingerprints(scenario)
+            digests = fingerprints(scenario)
             for name in filter(self.stages.__contains__, scenario.steps):
-                if name not in self.last or self.last[name][1].fingerprint != prints[name]:
-                    self.last[name] = perform(scenario, scenario.steps[name], results, prints[name])
+                if name not in self.last or self.last[name][1].fingerprint != digests[name]:
+                    self.last[name] = run_step(
+                        scenario, scenario.steps[name], results, digests[name]
+                    )
                 results[name], record = self.last[name]
                 case.stages.append(replace(record))
         except TubewayError as error:
@@ -170,7 +172,7 @@ def metrics_of(case: CaseRecord) -> dict[str, Any]:
 
 
 def main_metrics(table: Table, keys: list[str], required: list[str]) -> list[str]:
-    """The metrics of a sweep's table that vary, the required ones, the costs and the last first."""
+    """The metrics of a sweep that vary, by importance: required, then Δv, then later stages."""
     numeric = [name for name, column in table.columns.items() if column.dtype.kind in "if"]
     varying = [name for name in numeric if name not in [*keys, "case"] and _varies(table[name])]
     stages = list(dict.fromkeys(name.partition(".")[0] for name in varying))
@@ -192,7 +194,7 @@ def _varies(column: Array) -> bool:
     return finite.size > 1 and np.ptp(finite) > 1e-9 * max(np.abs(finite).max(), 1.0)
 
 
-def _itemised(metrics: dict[str, Any]) -> dict[str, Any]:
+def _expand_lists(metrics: dict[str, Any]) -> dict[str, Any]:
     row: dict[str, Any] = {}
     for name, metric in metrics.items():
         items = enumerate(metric) if isinstance(metric, list) else None

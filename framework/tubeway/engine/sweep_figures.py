@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from tubeway.engine.grid import amount
+from tubeway.engine.sweep_values import split_quantity
 from tubeway.errors import InputError
 from tubeway.report.figure import Figure
 from tubeway.space.arrays import Array
 from tubeway.space.values import Table
 
-MOST_FIGURES = 8
-MOST_CURVES = 10
+MAX_FIGURES = 8
+MAX_CURVES = 10
 
 
 def sweep_figures(table: Table, keys: list[str], metrics: list[str]) -> Iterator[Figure]:
     """A figure for each of the first few metrics."""
     across, *others = sorted(keys, key=lambda key: -len(set(table[key])))
     others = [key for key in others if len(set(table[key])) > 1]
-    for metric in metrics[:MOST_FIGURES]:
-        many = len(others) == 1 and len(set(table[others[0]])) > MOST_CURVES
+    for metric in metrics[:MAX_FIGURES]:
+        many = len(others) == 1 and len(set(table[others[0]])) > MAX_CURVES
         yield (
             _map(table, across, others[0], metric)
             if many
@@ -32,7 +32,7 @@ def _axis(table: Table, key: str) -> tuple[Array, str, dict[str, Any]]:
     """A key's place in each case, its label, and the ticks that name values that are no numbers."""
     label = key.removeprefix("stages.").removeprefix("models.")
     try:
-        numbers, units = zip(*map(amount, table[key].tolist()), strict=True)
+        numbers, units = zip(*map(split_quantity, table[key].tolist()), strict=True)
         if len(set(units)) == 1:
             return np.array(numbers), f"{label} ({units[0]})" if units[0] else label, {}
     except InputError:
@@ -52,7 +52,7 @@ def _curves(table: Table, across: str, others: list[str], metric: str) -> Figure
     rows = np.column_stack([x, table[metric]])
     parts = [[f"{key.rpartition('.')[2]} = {value}" for value in table[key]] for key in others]
     names = np.array([", ".join(words) for words in zip(*parts, strict=True)] or [""] * len(x))
-    if len(set(names)) > MOST_CURVES:
+    if len(set(names)) > MAX_CURVES:
         return figure.points(rows)
     for name in dict.fromkeys(names.tolist()):
         curve = rows[names == name]

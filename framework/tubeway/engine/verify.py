@@ -1,7 +1,8 @@
-"""Flying a designed trajectory again, with another integrator, to measure its defects."""
+"""Verification: propagate a design again, with another integrator, and measure its defects."""
 
 from collections import ChainMap
 from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -24,11 +25,33 @@ from tubeway.space.shadows import find_eclipses
 from tubeway.space.trajectory import Trajectory
 from tubeway.space.trajectory_table import TrajectoryTable
 
-SEGMENTS_PER_LEG = 200
-TIGHTEST = 2.3e-14  # the best that SciPy's integrators accept
-MOST_HIDDEN_M_S = 0.02
-MOST_THRUST_ERROR = 0.02
-MOST_ENGINE_ERROR = 1e-4  # a spline through a thrust at its limit overshoots by up to about 1e-5
+
+@dataclass(frozen=True)
+class VerificationSettings:
+    """How trajectories are propagated again, and the defects that they may have."""
+
+    segments_per_leg: int = 200
+    """Each leg is restarted this often, so that unstable motion does not count as a defect."""
+    tightest_tolerance: float = 2.3e-14
+    """For a check with the same integrator: the best that SciPy's integrators accept."""
+    max_defect_km: float = 1.0
+    """The summed defects in position, which is about the accuracy of navigation."""
+    max_relative_defect: float = 1e-8
+    """The same as a fraction of the distance from the origin, if that is more."""
+    max_defect_m_s: float = 0.02
+    """The summed defects in velocity: a Δv that is well under the 0.1 m/s to which designs
+    compare."""
+    max_gap_s: float = 1.0
+    """The summed gaps in time between legs, which only rounding should leave."""
+    max_nondimensional: float = 1e-6
+    """All three limits, in a system that has no units."""
+    max_thrust_error: float = 0.02
+    """The fraction of a thrust arc's Δv that may be unexplained, as its thrust is interpolated."""
+    max_engine_error: float = 1e-4
+    """A spline through a thrust at its limit overshoots by up to about 1e-5, which must pass."""
+
+
+SETTINGS = VerificationSettings()
 
 
 class Defects(NamedTuple):
@@ -57,7 +80,7 @@ def other_integrator(used: str) -> tuple[str, float | None]:
                 return name, None
         except InputError:
             continue
-    return used, TIGHTEST
+    return used, SETTINGS.tightest_tolerance
 
 
 def verify(run: Run, cases: Mapping[str, Result] | None = None) -> dict[str, Defects]:
@@ -75,10 +98,10 @@ def verify(run: Run, cases: Mapping[str, Result] | None = None) -> dict[str, Def
 
 
 def defects(value: Any, tolerance: float | None = None) -> Defects | None:
-    """What the integrator in force finds, or None if there is nothing to fly."""
+    """The defects of an orbit or a trajectory under the current integrator, or else None."""
     if isinstance(value, Orbit):
         legs, joins = [value.path], []
-        gap_km, gap_m_s = _miss(value.model, value.path.states[-1] - value.state).tolist()
+        gap_km, gap_m_s = _sum_misses(value.model, value.path.states[-1] - value.state).tolist()
     elif isinstance(value, Trajectory):
         legs = [leg for leg in value.legs if not leg.imported]
         gap_km = gap_m_s = 0.0  # where legs meet, a jump in velocity is a burn
@@ -89,55 +112,59 @@ def defects(value: Any, tolerance: float | None = None) -> Defects | None:
         return None
     gap_km += sum(float(norm(jump(a, b)[:3])) for a, b in joins)
     gap_s = sum(abs(float(b.seconds[0] - a.seconds[-1])) for a, b in joins)
-    coasts = [_coast(leg, tolerance) for leg in legs if leg.thrust is None]
+    coasts = [_coast_defects(leg, tolerance) for leg in legs if leg.thrust is None]
     km, m_s = np.vstack([[0.0, gap_m_s], *coasts]).sum(axis=0).tolist()
-    pushes = [_thrust(leg, leg.thrust) for leg in legs if leg.thrust is not None]
-    thrust_error = float(np.max([0.0, *pushes]))
+    thrust_errors = [_thrust_error(leg, leg.thrust) for leg in legs if leg.thrust is not None]
+    thrust_error = float(np.max([0.0, *thrust_errors]))
 
     model = legs[0].model
     if model.system and not model.system.dimensional:
-        m_s, most_km, most_m_s, most_s = m_s / 1e3, 1e-6, 1e-6, 1e-6
+        m_s /= 1e3
+        max_km = max_m_s = max_s = SETTINGS.max_nondimensional
     else:
         size_km = float(norm(legs[0].states[0, :3])) * model.length_km
-        most_km, most_m_s, most_s = max(1.0, 1e-8 * size_km), MOST_HIDDEN_M_S, 1.0
-    ok = km + gap_km < most_km and m_s < most_m_s and gap_s < most_s
-    engine_error = _engine(value) if isinstance(value, Trajectory) else 0.0
-    ok = ok and thrust_error < MOST_THRUST_ERROR and engine_error < MOST_ENGINE_ERROR
+        max_km = max(SETTINGS.max_defect_km, SETTINGS.max_relative_defect * size_km)
+        max_m_s, max_s = SETTINGS.max_defect_m_s, SETTINGS.max_gap_s
+    ok = km + gap_km < max_km and m_s < max_m_s and gap_s < max_s
+    engine_error = _engine_error(value) if isinstance(value, Trajectory) else 0.0
+    ok = (
+        ok and thrust_error < SETTINGS.max_thrust_error and engine_error < SETTINGS.max_engine_error
+    )
     return Defects(len(legs), km, m_s, gap_km, gap_s, thrust_error, engine_error, ok)
 
 
-def _coast(leg: Leg, tolerance: float | None) -> Array:
-    """Short segments, so that the instability of the motion does not count as a defect."""
-    marks = np.unique(np.linspace(0, len(leg.t) - 1, SEGMENTS_PER_LEG + 1).astype(int))
+def _coast_defects(leg: Leg, tolerance: float | None) -> Array:
+    """The summed defects of a coast's segments, in km and m/s."""
+    marks = np.unique(np.linspace(0, len(leg.t) - 1, SETTINGS.segments_per_leg + 1).astype(int))
     t, states = leg.t[marks], leg.states[marks]
     arcs = propagate(leg.model, states[:-1], t[:-1], t[1:], tolerance=tolerance)
-    return _miss(leg.model, np.where(arcs.failed[:, None], np.nan, states[1:] - arcs.states))
+    return _sum_misses(leg.model, np.where(arcs.failed[:, None], np.nan, states[1:] - arcs.states))
 
 
-def _miss(model: Model, differences: Array) -> Array:
+def _sum_misses(model: Model, differences: Array) -> Array:
     """The summed sizes of some differences of states, in km and in m/s."""
     return norm(differences.reshape(-1, 2, 3)).sum(axis=0) * [model.length_km, model.speed_m_s]
 
 
-def _thrust(leg: Leg, thrust: Array) -> float:
+def _thrust_error(leg: Leg, thrust: Array) -> float:
     """What short segments under the leg's thrust miss by, as a share of its Δv.
 
     A miss in position counts as the velocity that would make it up within its segment.
     """
     if len(leg.t) < 2:
         return 0.0
-    first = np.unique(np.linspace(0, len(leg.t) - 2, 2 * SEGMENTS_PER_LEG).astype(int))
+    first = np.unique(np.linspace(0, len(leg.t) - 2, 2 * SETTINGS.segments_per_leg).astype(int))
     t0, t1, model = leg.t[first], leg.t[first + 1], leg.model
     miss = pushed(leg, leg.states[first], t0, t1, np.ones(1))[0] - leg.states[first + 1]
     rounding = 1e-13 * norm(leg.states[first, :3]) + 4 * np.spacing(t1) * norm(
         leg.states[first, 3:]
     )
     drift = np.maximum(norm(miss[:, :3]) - rounding, 0.0) / (t1 - t0)
-    spent_m_s = norm(thrust).max() * (t1 - t0).sum() * model.time_s + MOST_HIDDEN_M_S
+    spent_m_s = norm(thrust).max() * (t1 - t0).sum() * model.time_s + SETTINGS.max_defect_m_s
     return float(np.maximum(norm(miss[:, 3:]), drift).sum() * model.speed_m_s / spent_m_s)
 
 
-def _engine(path: Trajectory) -> float:
+def _engine_error(path: Trajectory) -> float:
     """The share by which the thrust exceeds the engine's, or the fuel is not the rocket equation's.
 
     The thrust is looked at between the samples too, and must be off in the engine's shadows.
@@ -153,12 +180,12 @@ def _engine(path: Trajectory) -> float:
             spent_m_s = CubicSpline(leg.seconds, norm(leg.thrust)).antiderivative()(leg.seconds)
             t, states = oversample(leg)
             mass_kg = engine.mass.value - engine.fuel_kg(dv_m_s + CubicSpline(leg.t, spent_m_s)(t))
-            most_n = engine.thrust_n * engine.power_share(leg.model, t, states)
-            errors.append((norm(CubicSpline(leg.t, leg.thrust)(t)) * mass_kg / most_n).max() - 1)
+            max_n = engine.thrust_n * engine.power_share(leg.model, t, states)
+            errors.append((norm(CubicSpline(leg.t, leg.thrust)(t)) * mass_kg / max_n).max() - 1)
             arc = Trajectory((leg,))
             errors += [1.0 for body in engine.shadows if find_eclipses(arc, body)]
         if leg.mass_kg is not None:
             masses.append(engine.mass.value - leg.mass_kg - engine.fuel_kg(dv_m_s + spent_m_s))
         dv_m_s += spent_m_s[-1]
-    fuel_kg = engine.fuel_kg(dv_m_s + MOST_HIDDEN_M_S)
+    fuel_kg = engine.fuel_kg(dv_m_s + SETTINGS.max_defect_m_s)
     return float(np.max([*errors, *(np.abs(own).max() / fuel_kg for own in masses)]))

@@ -16,14 +16,14 @@ from tubeway.errors import InputError, TubewayError
 from tubeway.numerics.settings import chosen_integrator, workers
 
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-QUEUED = 4  # tasks in flight for each core, so that none waits for its next
-_turn = Lock()  # SPICE and compiled integrators are not safe among a Dask worker's threads
+TASKS_PER_CORE = 4  # tasks in flight for each core, so that none waits for its next
+_task_lock = Lock()  # SPICE and compiled integrators are not safe among a Dask worker's threads
 
 
-def in_order(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+def map_in_order(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """`function` of each item, in the items' order."""
     early, due = dict[int, Any](), 0
-    with closing(as_done(function, items)) as batches:
+    with closing(map_as_completed(function, items)) as batches:
         for batch in batches:
             early.update(batch)
             while due in early:
@@ -31,7 +31,9 @@ def in_order(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[A
                 due += 1
 
 
-def as_done(function: Callable[[Any], Any], items: Iterable[Any]) -> Generator[Any, None, None]:
+def map_as_completed(
+    function: Callable[[Any], Any], items: Iterable[Any]
+) -> Generator[Any, None, None]:
     """Each item's index and `function` of it, in lists of those that have just ended.
 
     Items are drawn only as they are needed.
@@ -55,13 +57,13 @@ def _on_cores(job: bytes, numbered: Iterator[tuple[int, Any]], count: int) -> It
     import loky
 
     pool = loky.get_reusable_executor(
-        count, timeout=60, env=_ONE_THREAD, initializer=_serve, initargs=(os.getpid(),)
+        count, timeout=60, env=_ONE_THREAD, initializer=_initialize_worker, initargs=(os.getpid(),)
     )
     running: set[futures.Future[Any]] = set()
     try:
         while True:
-            more = islice(numbered, QUEUED * count - len(running))
-            running |= {pool.submit(_work, job, *pair) for pair in more}
+            more = islice(numbered, TASKS_PER_CORE * count - len(running))
+            running |= {pool.submit(_run_task, job, *pair) for pair in more}
             if not running:
                 return
             done, running = futures.wait(running, return_when=futures.FIRST_COMPLETED)
@@ -75,7 +77,7 @@ def _on_cores(job: bytes, numbered: Iterator[tuple[int, Any]], count: int) -> It
             pool.shutdown(wait=True, kill_workers=True)
 
 
-def _serve(parent: int) -> None:
+def _initialize_worker(parent: int) -> None:
     """Leave interrupts and standard output to the parent, and do not outlive it."""
 
     def watch() -> None:
@@ -118,11 +120,13 @@ def _on_cluster(job: bytes, numbered: Iterator[tuple[int, Any]], address: str) -
     running = as_completed(loop=client.loop)
     try:
         while True:
-            room = QUEUED * max(sum(client.nthreads().values()), 2) - running.count()
+            room = TASKS_PER_CORE * max(sum(client.nthreads().values()), 2) - running.count()
             if more := list(islice(numbered, max(room, 0))):
                 indices, items = zip(*more, strict=True)
                 boxed = [_Box(item) for item in items]
-                running.update(client.map(_work, [shared] * len(more), indices, boxed, pure=False))
+                running.update(
+                    client.map(_run_task, [shared] * len(more), indices, boxed, pure=False)
+                )
             if running.is_empty():
                 return
             yield client.gather(running.next_batch())
@@ -150,14 +154,14 @@ class _Box:
 
 
 @lru_cache(maxsize=1)
-def _unpickled(job: bytes) -> Any:
+def _load_job(job: bytes) -> Any:
     import cloudpickle
 
     return cloudpickle.loads(job)
 
 
-def _work(job: bytes, index: int, item: Any) -> tuple[int, Any]:
-    with _turn:
-        function, integrator, seed = _unpickled(job)
+def _run_task(job: bytes, index: int, item: Any) -> tuple[int, Any]:
+    with _task_lock:
+        function, integrator, seed = _load_job(job)
         with session(integrator=integrator, seed=seed, workers=1):
             return index, function(item.item if isinstance(item, _Box) else item)

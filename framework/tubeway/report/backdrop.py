@@ -1,10 +1,10 @@
-"""What a scene shows behind its paths: bodies, and the region that an energy forbids."""
+"""What a scene shows behind its paths: the bodies, and the forbidden region."""
 
 from functools import lru_cache
 
 import numpy as np
 
-from tubeway.report.figure import Figure, joined
+from tubeway.report.figure import Figure, join_curves
 from tubeway.space.arrays import Array
 from tubeway.space.bodies import Body
 from tubeway.space.model import Model
@@ -36,7 +36,7 @@ def draw_body(figure: Figure, body: Body, place: Array, extent: float) -> None:
     color, radius = color_of(body.name), body.radius_km
     spatial = len(place) == 3
     figure.points(place, color=color, size=4 if spatial else 7)
-    figure._amend(hoverinfo="text", hovertext=body.name.title())
+    figure._update_trace(hoverinfo="text", hovertext=body.name.title())
     turn = np.linspace(0, 2 * np.pi, 33 if spatial else 181)
     if radius and not spatial:
         rim = place + radius * np.column_stack([np.cos(turn), np.sin(turn)])
@@ -74,20 +74,20 @@ def _outline(system: System, jacobi: float, model: Model | None = None) -> Array
     r, theta = np.broadcast_to(radius, (len(angle), len(radius))), angle[:, None]
     at_rest = np.moveaxis(np.zeros((6, *r.shape)), 0, -1)  # each coordinate is contiguous
     at_rest[..., 0], at_rest[..., 1] = r * np.cos(theta) - system.mu, r * np.sin(theta)
-    heights = system.jacobi(at_rest)
+    jacobi_at_rest = system.jacobi(at_rest)
     if model:
         from scipy.interpolate import RectBivariateSpline
 
         i, j = (np.r_[: n - 1 : 5, n - 1] for n in r.shape)
-        added = model.jacobi_constant(at_rest[np.ix_(i, j)]) - heights[np.ix_(i, j)]
-        tame = np.clip(added, -1, 1)  # inside a body, a field's series grows without bound
-        spline = RectBivariateSpline(angle[i], radius[j], np.nan_to_num(tame))
-        heights = heights + spline(angle, radius)
-    grid = contour_generator(at_rest[..., 0], at_rest[..., 1], heights)
+        added = model.jacobi_constant(at_rest[np.ix_(i, j)]) - jacobi_at_rest[np.ix_(i, j)]
+        clipped = np.clip(added, -1, 1)  # inside a body, a field's series grows without bound
+        spline = RectBivariateSpline(angle[i], radius[j], np.nan_to_num(clipped))
+        jacobi_at_rest = jacobi_at_rest + spline(angle, radius)
+    grid = contour_generator(at_rest[..., 0], at_rest[..., 1], jacobi_at_rest)
     rings = []
     for points, starts in zip(*grid.filled(min(jacobi, 0.0) - 1, jacobi), strict=True):
         rings += np.split(points, starts[1:-1])
-    return joined(rings)[:, :2]
+    return join_curves(rings)[:, :2]
 
 
 _plain_outline = lru_cache(maxsize=16)(_outline)

@@ -15,7 +15,7 @@ LIFT = 0.06  # of half its height, since those labels are mostly below the box
 # Azimuths and elevations that show all three axes, the most familiar first. A flat box needs the
 # steeper ones.
 DIRECTIONS = np.radians([(a, e) for a in (-60, -72, -30) for e in (24, 32, 40, 48)])
-ENOUGH = 0.85  # of the greatest area that any of those gives
+GOOD_AREA = 0.85  # of the greatest area that any of those gives
 THINNEST = 0.05  # of the longest side, for data that lie in a plane
 
 
@@ -25,8 +25,8 @@ def with_camera(scene: dict[str, Any], traces: list[dict[str, Any]]) -> dict[str
     if sides is None:
         return scene
     corners = np.array(list(product([-0.5, 0.5], repeat=3))) * sides
-    fits = [_fitted(corners, *direction) for direction in DIRECTIONS]
-    _, eye, center = next(fit for fit in fits if fit[0] >= ENOUGH * max(f[0] for f in fits))
+    fits = [_fit_camera(corners, *direction) for direction in DIRECTIONS]
+    _, eye, center = next(fit for fit in fits if fit[0] >= GOOD_AREA * max(f[0] for f in fits))
 
     def xyz(vector: Array) -> dict[str, float]:
         return dict(zip("xyz", vector.tolist(), strict=True))
@@ -51,7 +51,7 @@ def _sides(scene: dict[str, Any], traces: list[dict[str, Any]]) -> Array | None:
     return spans / spans.max() if spans.min() > THINNEST * spans.max() else None
 
 
-def _fitted(corners: Array, azimuth: float, elevation: float) -> tuple[float, Array, Array]:
+def _fit_camera(corners: Array, azimuth: float, elevation: float) -> tuple[float, Array, Array]:
     """The area that the box covers in the panel, the camera's place, and what it looks at."""
     from shapely import MultiPoint
 

@@ -5,20 +5,24 @@ from dataclasses import dataclass
 from typing import Any
 
 from tubeway.report import markup
-from tubeway.report.digits import exact, is_key, shown, told_apart
+from tubeway.report.digits import format_distinct, format_exact, format_value, is_key
 from tubeway.report.figure import figure_json
 from tubeway.report.markup import Html, Number, badge, tag
-from tubeway.report.overlay import overlaid
+from tubeway.report.overlay import overlay_figures
 from tubeway.report.page import Report, StageReport
-from tubeway.report.weight import Plots, within_limit
+from tubeway.report.size_limit import Plots, within_limit
 
 
 def change_row(name: str, one: Any, other: Any) -> list[str]:
     """A difference for reading: its name, the two values, and the second less the first."""
-    texts = (exact(one), exact(other)) if is_key(name) else told_apart(one, other, name)
+    texts = (
+        (format_exact(one), format_exact(other))
+        if is_key(name)
+        else format_distinct(one, other, name)
+    )
     change = ""
     if all(isinstance(x, int | float) and not isinstance(x, bool) for x in (one, other)):
-        change = "+" * (other > one) + shown(other - one, name)
+        change = "+" * (other > one) + format_value(other - one, name)
     return [name, *texts, change]
 
 
@@ -39,7 +43,7 @@ class Comparison:
         figures = {}
         for name, pair in self._stages().items():
             first, second = ([figure_json(f) for f in s.figures] if s else [] for s in pair)
-            figures[name] = list(overlaid(first, second, self.names))
+            figures[name] = list(overlay_figures(first, second, self.names))
         return within_limit(self._document, figures)
 
     def _stages(self) -> dict[str, list[StageReport | None]]:

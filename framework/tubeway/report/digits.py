@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-MOST_ITEMS = 12
+MAX_ITEMS = 12
 ALL_DIGITS = 17  # tell any two doubles apart
 TINY = 1e-4  # less is a residual or a tolerance, whose size matters and whose digits do not
 HUGE = 1e12
@@ -43,13 +43,15 @@ BY_ENDING = {
         Precision("", 9),
     ),
 }
-OTHERWISE = Precision("", 6)
+DEFAULT_PRECISION = Precision("", 6)
 
 
 def precision_of(name: str) -> Precision:
     """The precision of a metric or a column. Its name may follow a stage's, as `tour.days`."""
     name = "_" + name.replace(".", "_")
-    return next((found for end, found in BY_ENDING.items() if name.endswith(end)), OTHERWISE)
+    return next(
+        (found for end, found in BY_ENDING.items() if name.endswith(end)), DEFAULT_PRECISION
+    )
 
 
 def unit_of(name: str) -> str:
@@ -57,14 +59,14 @@ def unit_of(name: str) -> str:
     return precision_of(name).unit
 
 
-def shown(value: Any, name: str = "", more: int = 0) -> str:
+def format_value(value: Any, name: str = "", more: int = 0) -> str:
     """A value with the digits that its name's unit calls for, and `more`."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        items = [shown(item, name, more) for item in value[:MOST_ITEMS]]
+        items = [format_value(item, name, more) for item in value[:MAX_ITEMS]]
         items = [re.sub(r"(?<=\d),(?=\d)", "", item) for item in items]  # commas part the items
-        return f"[{', '.join(items + [f'… ({len(value)} in all)'] * (len(value) > MOST_ITEMS))}]"
+        return f"[{', '.join(items + [f'… ({len(value)} in all)'] * (len(value) > MAX_ITEMS))}]"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if value is None or value != value:
@@ -74,9 +76,9 @@ def shown(value: Any, name: str = "", more: int = 0) -> str:
     return _rounded(value, precision_of(name), more) if isinstance(value, float) else str(value)
 
 
-def measured(value: Any, name: str) -> str:
+def format_with_unit(value: Any, name: str) -> str:
     """A value and its unit."""
-    return f"{shown(value, name)} {unit_of(name)}".rstrip()
+    return f"{format_value(value, name)} {unit_of(name)}".rstrip()
 
 
 def is_key(name: str) -> bool:
@@ -84,31 +86,36 @@ def is_key(name: str) -> bool:
     return name.partition(".")[0] in ("stages", "models", "system", "seed")
 
 
-def exact(value: Any) -> str:
+def format_exact(value: Any) -> str:
     """A value that the user gave, such as a key's, which is not to be rounded."""
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(exact, value))}]"
+        return f"[{', '.join(map(format_exact, value))}]"
     number = isinstance(value, int | float) and not isinstance(value, bool) and value == value
-    return str(value).removesuffix(".0") if number else shown(value)
+    return str(value).removesuffix(".0") if number else format_value(value)
 
 
-def told_apart(one: Any, other: Any, name: str) -> tuple[str, str]:
+def format_distinct(one: Any, other: Any, name: str) -> tuple[str, str]:
     """Two values, with as many more digits as it takes to show that they differ."""
-    pairs = ((shown(one, name, more), shown(other, name, more)) for more in range(ALL_DIGITS))
-    return next((p for p in pairs if p[0] != p[1]), (shown(one, name), shown(other, name)))
+    pairs = (
+        (format_value(one, name, more), format_value(other, name, more))
+        for more in range(ALL_DIGITS)
+    )
+    return next(
+        (p for p in pairs if p[0] != p[1]), (format_value(one, name), format_value(other, name))
+    )
 
 
-def beside_bound(value: Any, name: str, bound: str, met: bool | None) -> str:
+def format_against_bound(value: Any, name: str, bound: str, met: bool | None) -> str:
     """A metric with enough digits to be checked by eye against a bound such as `631 ± 0.5`.
 
     Rounding moves it by less than a tolerance's tenth, and neither across a limit nor, if the bound
     is missed, on to one.
     """
     if isinstance(value, list):
-        return shown(value, name, 0 if met and "±" not in bound else 4)
+        return format_value(value, name, 0 if met and "±" not in bound else 4)
     limits = [float(text) for text in re.findall(r"-?\d[\d.]*(?:e[-+]?\d+)?", bound)]
     if not isinstance(value, float) or not math.isfinite(value):
-        return shown(value, name)
+        return format_value(value, name)
     slack = math.inf
     if "±" in bound and len(limits) == 2:
         middle, within = limits
@@ -119,7 +126,9 @@ def beside_bound(value: Any, name: str, bound: str, met: bool | None) -> str:
         sides = [(read - limit) * (value - limit) for limit in limits]
         return abs(read - value) <= slack and all(s > 0 or (s == 0 and met) for s in sides)
 
-    return next(filter(faithful, (shown(value, name, k) for k in range(ALL_DIGITS))), repr(value))
+    return next(
+        filter(faithful, (format_value(value, name, k) for k in range(ALL_DIGITS))), repr(value)
+    )
 
 
 def _rounded(number: float, precision: Precision, more: int) -> str:

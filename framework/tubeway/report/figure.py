@@ -12,7 +12,7 @@ from tubeway.report import notebook, raster
 from tubeway.report.camera import with_camera
 from tubeway.report.packing import encoded, packed, zipped
 from tubeway.report.theme import FAINT, LOG_AXIS, PALETTE, TEMPLATE, hex_of, rgb
-from tubeway.report.thinning import lightened
+from tubeway.report.thinning import decimate
 from tubeway.space.arrays import Array
 
 Dash: TypeAlias = Literal["solid", "dash", "dot"]
@@ -138,14 +138,14 @@ class Figure:
                 grid, label = np.log10(np.where(grid > 0, grid, np.nan)), f"log₁₀ {label}"
             low, high = raster.span(grid)
             source = raster.png(raster.shades(grid, low, high), raster.ramp())
-            self.points(nowhere, color=[low], label=label)._amend(
+            self.points(nowhere, color=[low], label=label)._update_trace(
                 marker={"cmin": low, "cmax": high}
             )
 
         edges = np.column_stack([_edges(x, grid.shape[1]), _edges(y, grid.shape[0])])
-        box = self._placed(edges)[:, :2].T
+        box = self._to_axes(edges)[:, :2].T
         self._layout.setdefault("images", []).append(raster.picture(source, box))
-        self.points(edges, color="ink")._amend(marker={"opacity": 0}, hoverinfo="skip")
+        self.points(edges, color="ink")._update_trace(marker={"opacity": 0}, hoverinfo="skip")
         for axis, span in zip(("xaxis", "yaxis"), box, strict=True):
             style = {"range": span.tolist(), "showgrid": False, "constrain": "domain"}
             self._layout[axis] = style | self._layout.get(axis, {})
@@ -171,7 +171,7 @@ class Figure:
         values = np.asarray(values, float)
         counts, edges = np.histogram(values[np.isfinite(values)], bins)
         self.bars((edges[:-1] + edges[1:]) / 2, counts, name, color)
-        self._amend(width=np.diff(edges), opacity=0.75)
+        self._update_trace(width=np.diff(edges), opacity=0.75)
         self._layout["barmode"] = "overlay"
         return self
 
@@ -189,7 +189,7 @@ class Figure:
         """The least and greatest values that the axes show at first."""
         for index, (span, log) in enumerate(zip((x, y), self._logs, strict=False)):
             if span is not None:
-                ends = self._placed(np.column_stack([np.asarray(span, float)] * 3))[:, index]
+                ends = self._to_axes(np.column_stack([np.asarray(span, float)] * 3))[:, index]
                 axis = self._layout.setdefault("xy"[index] + "axis", {})
                 axis["range"] = (np.log10(ends) if log else ends).tolist()
         return self
@@ -224,7 +224,7 @@ class Figure:
                 "categories": names,
                 "cells": zipped(cells.tobytes()),
                 "centres": [encoded(axis, "f8") for axis in axes],
-                "edges": self._placed(edges).T[: len(axes)].tolist(),
+                "edges": self._to_axes(edges).T[: len(axes)].tolist(),
             }
         }
         return self
@@ -243,18 +243,18 @@ class Figure:
     # ---- How traces are made
 
     def _json(self) -> dict[str, Any]:
-        layout = merged(self._axes(), self._layout)
-        traces = [lightened(trace, layout, self._logs, self._equal) for trace in self._traces]
+        layout = merge_nested(self._axes(), self._layout)
+        traces = [decimate(trace, layout, self._logs, self._equal) for trace in self._traces]
         if "scene" in layout:
             layout["scene"] = with_camera(layout["scene"], traces)
         return packed({"title": self.title, "data": traces, "layout": layout})
 
-    def _amend(self, **keys: Any) -> Self:
+    def _update_trace(self, **keys: Any) -> Self:
         """Lay some of Plotly's keys over the last trace."""
-        self._traces[-1] = merged(self._traces[-1], keys)
+        self._traces[-1] = merge_nested(self._traces[-1], keys)
         return self
 
-    def _placed(self, rows: Array) -> Array:
+    def _to_axes(self, rows: Array) -> Array:
         """Rows of coordinates as the axes measure them."""
         return rows
 
@@ -275,7 +275,7 @@ class Figure:
         rows = np.atleast_2d(given) if given.size else np.empty((0, 3))
         if rows.ndim > 2 or (len(rows) <= 3 and rows.shape[1] not in (2, 3, 6)):
             raise InputError(f"Points of the shape {given.shape} cannot be drawn. {_ROWS}")
-        columns = self._placed(rows).T
+        columns = self._to_axes(rows).T
         axes = dict(zip("xyz" if self._spatial else "xy", columns, strict=False))
         kind = "scatter3d" if self._spatial else "scatter"
         self._traces.append({"type": kind, **self._legend(name), **axes, **trace})
@@ -292,7 +292,7 @@ class Figure:
         if self._spatial:
             axes = {"scene": axes | {"aspectmode": "data" if self._equal else "cube"}}
         elif self._equal:
-            axes = merged(axes, {"yaxis": {"scaleanchor": "x"}})
+            axes = merge_nested(axes, {"yaxis": {"scaleanchor": "x"}})
         return axes | {"showlegend": any(t.get("showlegend") for t in self._traces) or None}
 
 
@@ -329,10 +329,10 @@ def _rings(shape: Any) -> Array:
 
     polygons = [orient(p) for p in getattr(shape, "geoms", [shape]) if p.area > 0]
     rings = [ring for p in polygons for ring in (p.exterior, *p.interiors)]
-    return joined(np.array(ring.coords) for ring in rings)
+    return join_curves(np.array(ring.coords) for ring in rings)
 
 
-def joined(curves: Iterable[Array]) -> Array:
+def join_curves(curves: Iterable[Array]) -> Array:
     """Curves as one, with a row of NaN after each."""
     parts = [np.vstack([curve, np.full(curve.shape[1], np.nan)]) for curve in curves]
     return np.vstack(parts) if parts else np.empty((0, 3))
@@ -344,10 +344,10 @@ def _edges(centres: ArrayLike, count: int) -> list[float]:
     return [first - half, last + half]
 
 
-def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+def merge_nested(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """Nested dictionaries, with `changes` laid over `base`."""
     both = {k for k in changes if isinstance(changes[k], dict) and isinstance(base.get(k), dict)}
-    return base | changes | {key: merged(base[key], changes[key]) for key in both}
+    return base | changes | {key: merge_nested(base[key], changes[key]) for key in both}
 
 
 def _text(words: Any) -> str:

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from tubeway.report.digits import exact, is_key, shown, unit_of
-from tubeway.report.measures import burns_of, units_of
+from tubeway.report.digits import format_exact, format_value, is_key, unit_of
+from tubeway.report.display_units import burns_of, units_of
 from tubeway.report.packing import zipped
 from tubeway.report.theme import TEMPLATE
 from tubeway.space.trajectory import Trajectory
 from tubeway.space.values import Table
 
 HEAD_ROWS = 12
-MOST_BURNS = 500
-MOST_CARDS = 24
+MAX_BURNS = 500
+MAX_CARDS = 24
 
 
 class Html(str):
@@ -58,7 +58,9 @@ def grid(
 
     def line(kind: str, cells: Sequence[Any]) -> Html:
         named = zip(cells, names or header, strict=True)
-        texts = [cell if isinstance(cell, str) else shown(cell, name) for cell, name in named]
+        texts = [
+            cell if isinstance(cell, str) else format_value(cell, name) for cell, name in named
+        ]
         return tag("tr", [tag(kind, t, class_=s) for t, s in zip(texts, sides, strict=True)])
 
     table = tag(
@@ -71,14 +73,14 @@ def metrics(found: Mapping[str, Any], meanings: Mapping[str, str]) -> Html:
     """A card for each metric, with its unit. Its meaning and its digits show under the pointer."""
     cards = []
     for name, value in found.items():
-        text, unit = shown(value, name), unit_of(name)
-        full = isinstance(value, float) and exact(value)
+        text, unit = format_value(value, name), unit_of(name)
+        full = isinstance(value, float) and format_exact(value)
         parts = tag("dt", name), tag("dd", text, unit and tag("small", f" {unit}"), title=full)
         cards.append(tag("div", *parts, title=meanings.get(name), class_=len(text) > 22 and "long"))
-    if len(cards) > 1.5 * MOST_CARDS:
-        more = tag("summary", f"{len(cards) - MOST_CARDS} more metrics")
-        rest = tag("details", more, tag("dl", cards[MOST_CARDS:], class_="metrics"), class_="more")
-        return Html(tag("dl", cards[:MOST_CARDS], class_="metrics") + rest)
+    if len(cards) > 1.5 * MAX_CARDS:
+        more = tag("summary", f"{len(cards) - MAX_CARDS} more metrics")
+        rest = tag("details", more, tag("dl", cards[MAX_CARDS:], class_="metrics"), class_="more")
+        return Html(tag("dl", cards[:MAX_CARDS], class_="metrics") + rest)
     return tag("dl", cards, class_="metrics") if cards else Html()
 
 
@@ -89,11 +91,11 @@ def table_head(name: str, table: Table, most: int = HEAD_ROWS) -> Html:
     count = len(table) if len(table) <= 2 * most else most
     size = "1 row" if len(table) == 1 else f"{len(table):,} rows"
     size = size if count == len(table) else f"first {count} of {size}"
-    notes = [f"{key} = {shown(note, key):.80}" for key, note in table.notes.items()]
+    notes = [f"{key} = {format_value(note, key):.80}" for key, note in table.notes.items()]
     columns = {key: column[:count].tolist() for key, column in table.columns.items()}
     for key, column in columns.items():
         if is_key(key) and table[key].dtype.kind == "f":  # one that a sweep varies
-            columns[key] = [Number(exact(cell)) for cell in column]
+            columns[key] = [Number(format_exact(cell)) for cell in column]
     rows = zip(*columns.values(), strict=True)
     return grid(list(table.columns), rows, " · ".join(filter(None, [name, size, *notes])))
 
@@ -116,8 +118,8 @@ def value_tables(value: Any) -> Html:
     columns = range(1, len(table) + 1), *labels.values(), times, sizes, np.cumsum(sizes)
     speed = "m_s" if units.speed else ""
     names = ["", *labels, units.time, speed, speed]
-    caption = "Burns" + f" · first {MOST_BURNS} of {len(table):,}" * (len(table) > MOST_BURNS)
-    return grid(header, list(zip(*columns, strict=True))[:MOST_BURNS], caption, names=names)
+    caption = "Burns" + f" · first {MAX_BURNS} of {len(table):,}" * (len(table) > MAX_BURNS)
+    return grid(header, list(zip(*columns, strict=True))[:MAX_BURNS], caption, names=names)
 
 
 def data_script(data: Any, **attributes: Any) -> Html:

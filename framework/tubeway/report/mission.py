@@ -1,4 +1,4 @@
-"""A trajectory as a review meets it: its cost, its dates, its model and what happens on the way.
+"""The summary of a trajectory: its Δv, its dates, its model and its events.
 
 The report's first screen and the terminal's summary both show a `Mission`.
 """
@@ -13,11 +13,11 @@ import numpy as np
 
 from tubeway.errors import TubewayError
 from tubeway.report import timeline
-from tubeway.report.digits import measured, shown
-from tubeway.report.measures import units_of
-from tubeway.report.timeline import Occurrence
+from tubeway.report.digits import format_value, format_with_unit
+from tubeway.report.display_units import units_of
+from tubeway.report.encounters import RelativeMotion
+from tubeway.report.timeline import TimelineEvent
 from tubeway.report.viewpoint import drawable
-from tubeway.report.visits import Surroundings
 from tubeway.space.arrays import Array, norm
 from tubeway.space.epochs import Epoch
 from tubeway.space.leg import Leg
@@ -26,7 +26,7 @@ from tubeway.space.terminus import Terminus
 from tubeway.space.trajectory import Trajectory
 from tubeway.space.units import DAY_S
 
-MOST_SHADOW_SAMPLES = 300_000  # whose eclipses take a few seconds: more is left to `visibility`
+MAX_SHADOW_SAMPLES = 300_000  # whose eclipses take a few seconds: more is left to `visibility`
 STAGE_FACTS = {"c3_km2_s2": "Launch C3", "fuel_kg": "Propellant"}
 
 
@@ -43,36 +43,37 @@ class Mission:
         self.epoch = first.model.date(float(first.t[0]))
 
     @cached_property
-    def around(self) -> Surroundings:
+    def relative(self) -> RelativeMotion:
         """The trajectory as seen from its bodies, in as many samples as can be drawn."""
-        return Surroundings(replace(self.trajectory, legs=tuple(drawable(self.trajectory.legs))))
+        return RelativeMotion(replace(self.trajectory, legs=tuple(drawable(self.trajectory.legs))))
 
     @cached_property
     def seconds(self) -> Array:
         """The times of those samples since the start, which never run back where legs meet."""
-        seconds = np.concatenate([leg.seconds for leg in self.around.trajectory.legs])
+        seconds = np.concatenate([leg.seconds for leg in self.relative.trajectory.legs])
         return np.maximum.accumulate(seconds - seconds[0])
 
     @cached_property
     def gaps(self) -> Array:
         """The samples that follow a stretch of time with no path, as a file may have."""
-        starts = np.cumsum([len(leg.t) for leg in self.around.trajectory.legs])[:-1]
+        starts = np.cumsum([len(leg.t) for leg in self.relative.trajectory.legs])[:-1]
         return starts[
-            np.diff(self.seconds)[starts - 1] > timeline.SEAM_S / DAY_S * self.units.time_s
+            np.diff(self.seconds)[starts - 1]
+            > timeline.SETTINGS.max_gap_s / DAY_S * self.units.time_s
         ]
 
     @property
     def headline(self) -> tuple[str, str]:
-        """The one figure by which it is known, after its label."""
+        """The label and the text of its main figure: the period of an orbit, or the total Δv."""
         if self.orbit:
-            return "Period", self.units.of_time(self.duration_s)
-        if 0 < self.trajectory.dv_m_s < timeline.LEAST_M_S:
-            return "Total Δv", f"< {self.units.of_speed(timeline.LEAST_M_S)}"
-        return "Total Δv", self.units.of_speed(self.trajectory.dv_m_s)
+            return "Period", self.units.format_time(self.duration_s)
+        if 0 < self.trajectory.dv_m_s < timeline.SETTINGS.min_burn_m_s:
+            return "Total Δv", f"< {self.units.format_speed(timeline.SETTINGS.min_burn_m_s)}"
+        return "Total Δv", self.units.format_speed(self.trajectory.dv_m_s)
 
     @cached_property
     def facts(self) -> dict[str, str]:
-        """The rest of what a reader asks first, by label."""
+        """The other main figures as text, by label."""
         path, units = self.trajectory, self.units
         thrust = sum(arc.weight for arc in timeline.thrust_arcs(path))
         costs = {
@@ -81,11 +82,15 @@ class Mission:
             "Thrust": thrust,
             "Insertion": path.end_m_s,
         }
-        facts = {k: units.of_speed(dv) for k, dv in costs.items() if dv >= timeline.LEAST_M_S}
+        facts = {
+            k: units.format_speed(dv)
+            for k, dv in costs.items()
+            if dv >= timeline.SETTINGS.min_burn_m_s
+        }
         if not self.orbit:
-            facts["Flight time"] = units.of_time(self.duration_s)
+            facts["Flight time"] = units.format_time(self.duration_s)
         elif self.orbit.model.has_jacobi:
-            facts["Jacobi constant"] = shown(self.orbit.jacobi, "jacobi")
+            facts["Jacobi constant"] = format_value(self.orbit.jacobi, "jacobi")
         if self.epoch:
             facts |= {"Start": self.date(0.0), "End": self.date(self.duration_s)}
         for label, place, index in ("From", path.start, 0), ("To", path.end, -1):
@@ -93,19 +98,19 @@ class Mission:
                 facts[label] = _terminus(place, path.legs[index], index)
         for name, label in STAGE_FACTS.items():
             if isinstance(self.metrics.get(name), float):
-                facts[label] = measured(self.metrics[name], name)
+                facts[label] = format_with_unit(self.metrics[name], name)
         return facts | {"Model": _models(path)}
 
     @cached_property
-    def events(self) -> list[Occurrence]:
+    def events(self) -> list[TimelineEvent]:
         """The burns, thrust arcs, flybys and eclipses, in order."""
         path = self.trajectory
         found = [*timeline.burns(path), *timeline.thrust_arcs(path), *self._shadows[0]]
-        found += timeline.flybys(self.around, self.seconds, self.gaps)
+        found += timeline.flybys(self.relative, self.seconds, self.gaps)
         return sorted(found, key=lambda event: event.start_s)
 
     @property
-    def tally(self) -> str:
+    def event_summary(self) -> str:
         """How many events there are of each kind, and why any eclipses are unknown."""
         counts = Counter(event.kind for event in self.events)
         kinds: list[timeline.Kind] = ["burn", "thrust arc", "flyby"]
@@ -119,8 +124,8 @@ class Mission:
         words = ", ".join(parts or ["no burn"])
         return f"{words[0].upper()}{words[1:]}. {unknown}".rstrip()
 
-    def highlights(self, most: int) -> list[Occurrence]:
-        """At most so many events, in order: the greatest of each kind in turn."""
+    def highlights(self, most: int) -> list[TimelineEvent]:
+        """Up to `most` events, in order of time, chosen as the greatest of each kind in turn."""
         seen: Counter[str] = Counter()
         ranked = []
         for event in sorted(self.events, key=lambda event: -event.weight):
@@ -141,12 +146,12 @@ class Mission:
         return f"{seconds / self.units.time_s:,.2f}"
 
     @cached_property
-    def _shadows(self) -> tuple[list[Occurrence], str]:
+    def _shadows(self) -> tuple[list[TimelineEvent], str]:
         """The eclipses, or else the reason why they are not known."""
         legs = self.trajectory.legs
         if not all("sun" in leg.model.masses for leg in legs):
             return [], "Eclipses need a model with the Sun."
-        if sum(len(leg.t) for leg in legs) > MOST_SHADOW_SAMPLES:
+        if sum(len(leg.t) for leg in legs) > MAX_SHADOW_SAMPLES:
             return [], "For the eclipses of so long a path, add a visibility stage."
         try:
             return list(timeline.eclipses(self.trajectory)), ""
@@ -155,11 +160,11 @@ class Mission:
 
 
 def _terminus(place: Terminus, leg: Leg, row: int) -> str:
-    """Where the trajectory truly is at a terminus, whatever was asked for."""
+    """The text for a terminus, with the altitude that the trajectory has there."""
     seen = leg.model.relative(place.body, leg.t[row], leg.states[row])
     altitude = round(float(norm(seen[:3])) - leg.model.body(place.body).radius_km, 3)
     orbit = "" if not place.orbit else " circular" if place.orbit == "circular" else " periapsis"
-    return f"{place.body.title()}, {measured(altitude, 'km')}{orbit or ' altitude'}"
+    return f"{place.body.title()}, {format_with_unit(altitude, 'km')}{orbit or ' altitude'}"
 
 
 def _models(trajectory: Trajectory) -> str:

@@ -5,8 +5,8 @@ from typing import Any
 
 from tubeway.report import markup
 from tubeway.report.digits import unit_of
+from tubeway.report.display_units import units_of
 from tubeway.report.markup import Html, tag
-from tubeway.report.measures import units_of
 from tubeway.space.values import Table, Value
 
 FIGURE_PX = 530

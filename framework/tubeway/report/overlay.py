@@ -15,25 +15,25 @@ MARKS = ("start", "end", "burn")  # which need no legend
 Plot = dict[str, Any]
 
 
-def overlaid(first: list[Plot], second: list[Plot], names: Sequence[str]) -> Iterator[Plot]:
+def overlay_figures(first: list[Plot], second: list[Plot], names: Sequence[str]) -> Iterator[Plot]:
     """Figures with one title and the same axes as one figure, and the rest side by side."""
     left = list(second)
     for figure in first:
         twin = next((other for other in left if other["title"] == figure["title"]), None)
-        twin = twin or next((o for o in left if _axes(o) == _axes(figure) and _mapped(o)), None)
+        twin = twin or next((o for o in left if _axes(o) == _axes(figure) and _is_map(o)), None)
         if twin:
             left.remove(twin)
         if twin == figure:
             yield figure | {"title": f"{figure['title']} · both runs"}
-        elif twin and _axes(twin) == _axes(figure) and not (_mapped(twin) or _mapped(figure)):
-            yield _together(figure, twin, names)
+        elif twin and _axes(twin) == _axes(figure) and not (_is_map(twin) or _is_map(figure)):
+            yield _combine(figure, twin, names)
         else:
-            yield _labelled(figure, names[0])
-            yield from [_labelled(twin, names[1])] if twin else ()
-    yield from (_labelled(figure, names[1]) for figure in left)
+            yield _with_run_name(figure, names[0])
+            yield from [_with_run_name(twin, names[1])] if twin else ()
+    yield from (_with_run_name(figure, names[1]) for figure in left)
 
 
-def _labelled(figure: Plot, run: str) -> Plot:
+def _with_run_name(figure: Plot, run: str) -> Plot:
     return figure | {"title": f"{figure['title']} · {run}"}
 
 
@@ -47,10 +47,10 @@ def _axes(figure: Plot) -> dict[str, Any]:
     return {key: [a.get(k) for k in ("title", "type", "ticktext")] for key, a in axes.items()}
 
 
-def _mapped(figure: Plot) -> bool:
-    """Whether it fills its panel or its colours are data, so that two cannot share the axes.
+def _is_map(figure: Plot) -> bool:
+    """Whether a figure is an image or uses colour for data, so that two cannot share axes.
 
-    A body's sphere does neither, and is known by having nothing to say under the pointer.
+    A body's sphere does not count. It is recognised by having no hover text.
     """
     return "images" in figure["layout"] or any(
         not isinstance(trace.get("marker", {}).get("color", ""), str)
@@ -59,7 +59,7 @@ def _mapped(figure: Plot) -> bool:
     )
 
 
-def _together(one: Plot, other: Plot, names: Sequence[str]) -> Plot:
+def _combine(one: Plot, other: Plot, names: Sequence[str]) -> Plot:
     """What the two have in common is drawn once, as it was, and the rest in each run's colour."""
     data = [trace for trace in one["data"] if trace in other["data"]]
     own = [[trace for trace in figure["data"] if trace not in data] for figure in (one, other)]
@@ -75,7 +75,7 @@ def _together(one: Plot, other: Plot, names: Sequence[str]) -> Plot:
             shown = given not in MARKS if given else "text" not in trace.get("mode", "")
             legend = {"name": name, "legendgroup": name, "showlegend": shown and name not in listed}
             listed |= {name} if shown else set()
-            data.append(_painted(trace, color, dashes.get(given, "solid")) | legend)
+            data.append(_recolor(trace, color, dashes.get(given, "solid")) | legend)
 
     # Only one of the two may have an axis for burns.
     base = max(one, other, key=lambda figure: len(figure["layout"]))
@@ -102,12 +102,12 @@ def _is_rising(span: Any) -> bool:
 
 
 def _is_context(trace: dict[str, Any]) -> bool:
-    """Whether it only sets the scene, as a first guess or a moon's dotted track does."""
+    """Whether a trace is only background, as a first guess or a moon's dotted track is."""
     line = trace.get("line", {})
     return line.get("color") == ROLES["pale"] or (line.get("dash"), line.get("width")) == ("dot", 1)
 
 
-def _painted(trace: dict[str, Any], color: str, dash: str) -> dict[str, Any]:
+def _recolor(trace: dict[str, Any], color: str, dash: str) -> dict[str, Any]:
     changes: dict[str, Any] = {
         part: trace.get(part, {}) | {"color": color} for part in ("line", "marker", "textfont")
     }

@@ -1,4 +1,4 @@
-"""The first screen: a trajectory that plays, beside its facts and above its timeline."""
+"""The report's first screen: the trajectory player, the main figures and the timeline."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from tubeway.report.markup import Html, data_script, tag
 from tubeway.report.mission import Mission
-from tubeway.report.timeline import Kind, Occurrence
+from tubeway.report.timeline import Kind, TimelineEvent
 
 LANES: dict[Kind, str] = {
     "burn": "Burns",
@@ -15,9 +15,9 @@ LANES: dict[Kind, str] = {
     "flyby": "Flybys",
     "eclipse": "Eclipses",
 }
-MOST_LISTED = 60
-PIXELS = 1000  # about a lane's width, within one of which two marks are drawn as one
-LETTERS = 90  # that a lane's labels have room for in a small laptop's window
+MAX_LISTED = 60
+LANE_PIXELS = 1000  # about a lane's width, within one of which two marks are drawn as one
+LANE_CHARACTERS = 90  # that a lane's labels have room for in a small laptop's window
 VIEWS = {"xy": "From above", "xz": "From the side", "yz": "Along x", "3d": "Oblique"}
 
 
@@ -81,7 +81,7 @@ def _facts(missions: Sequence[Mission]) -> Html:
 
 def _events(mission: Mission, index: int, missions: Sequence[Mission]) -> Html:
     """The events as a list, in which a click goes to the time of one."""
-    listed = mission.highlights(MOST_LISTED)
+    listed = mission.highlights(MAX_LISTED)
     rows = [
         tag(
             "button",
@@ -94,10 +94,12 @@ def _events(mission: Mission, index: int, missions: Sequence[Mission]) -> Html:
     ]
     some = f" The {len(listed)} greatest are listed." * (len(listed) < len(mission.events))
     whose = f"{mission.name}: " * (len(missions) > 1)
-    return tag("div", tag("p", whose, mission.tally, some), rows, class_=f"events run-{index}")
+    return tag(
+        "div", tag("p", whose, mission.event_summary, some), rows, class_=f"events run-{index}"
+    )
 
 
-def _when(mission: Mission, event: Occurrence) -> str:
+def _when(mission: Mission, event: TimelineEvent) -> str:
     elapsed = f"{mission.units.time.removesuffix('s')} {mission.elapsed(event.start_s)}"
     return " · ".join(filter(None, [elapsed, mission.date(event.start_s)]))
 
@@ -120,11 +122,11 @@ def _timeline(missions: Sequence[Mission]) -> Html:
     return tag("div", rows, class_="timeline")
 
 
-def _marks(mission: Mission, events: list[Occurrence], span: float) -> Iterator[Html]:
+def _marks(mission: Mission, events: list[TimelineEvent], span: float) -> Iterator[Html]:
     """The events of one lane. The greatest get labels, as far as there is room for them."""
-    groups: list[list[Occurrence]] = []
+    groups: list[list[TimelineEvent]] = []
     for event in events:
-        if groups and (event.end_s - groups[-1][0].start_s) / span * PIXELS < 1:
+        if groups and (event.end_s - groups[-1][0].start_s) / span * LANE_PIXELS < 1:
             groups[-1].append(event)
         else:
             groups.append([event])
@@ -142,7 +144,7 @@ def _marks(mission: Mission, events: list[Occurrence], span: float) -> Iterator[
         )
         middle = (left + right) / 2
         words = f"{event.what.split()[0]}, " * (event.kind == "flyby") + event.size
-        width = (len(words) + 2) / LETTERS
+        width = (len(words) + 2) / LANE_CHARACTERS
         start = middle * (1 - width)  # a label leans inward, so that it stays within the lane
         if all(start > end or start + width < begin for begin, end in labelled):
             labelled.append((start, start + width))

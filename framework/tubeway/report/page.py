@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tubeway.report import markup, notebook
-from tubeway.report.digits import beside_bound, shown
+from tubeway.report.digits import format_against_bound, format_value
 from tubeway.report.figure import figure_json
 from tubeway.report.markup import Html, Number, badge, tag
-from tubeway.report.weight import Plots, within_limit
+from tubeway.report.size_limit import Plots, within_limit
 from tubeway.space.values import Table, Value
 
-MOST_GLIMPSED = 3  # metrics in the heading of a stage, which is all that shows while it is folded
-GLIMPSED = ("dv_m_s", "days", "period_days", "jacobi")
+MAX_HEADING_METRICS = 3  # the heading is all that shows of a folded stage
+HEADING_METRICS = ("dv_m_s", "days", "period_days", "jacobi")
 
 
 @dataclass
@@ -38,15 +38,15 @@ class StageReport:
     def heading(self, required: Sequence[str]) -> Html:
         """Its name, its plugin and its main metrics, those that have a bound first."""
         bounded = [name for name in self.metrics if f"{self.name}.{name}" in required]
-        names = dict.fromkeys([*bounded, *GLIMPSED, *filter(self.metrics.get, self.metrics)])
+        names = dict.fromkeys([*bounded, *HEADING_METRICS, *filter(self.metrics.get, self.metrics)])
         numbers = [name for name in names if isinstance(self.metrics.get(name), int | float)]
-        glimpse = [
-            tag("span", f"{name} ", tag("b", shown(self.metrics[name], name)))
-            for name in numbers[:MOST_GLIMPSED]
+        summary = [
+            tag("span", f"{name} ", tag("b", format_value(self.metrics[name], name)))
+            for name in numbers[:MAX_HEADING_METRICS]
         ]
         took = None if self.seconds is None else tag("small", f"{self.seconds:,.2f} s")
         alert = (self.error or self.metrics.get("notice")) and badge("see its notice", "notice")
-        return tag("h2", self.name, self.use and tag("code", self.use), alert, glimpse, took)
+        return tag("h2", self.name, self.use and tag("code", self.use), alert, summary, took)
 
     def content(self, figures: Html) -> list[Any]:
         """What its section holds."""
@@ -75,7 +75,7 @@ class RequirementReport:
     def row(self) -> list[Any]:
         """Its cells in the table of requirements."""
         kind = {True: "met", False: "unmet", None: "unchecked"}[self.met]
-        found = beside_bound(self.value, self.name, self.bound, self.met)
+        found = format_against_bound(self.value, self.name, self.bound, self.met)
         return [badge(kind + self.cases, kind), self.name, self.bound, Number(found)]
 
 

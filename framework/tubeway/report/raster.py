@@ -1,4 +1,4 @@
-"""Pictures of grids and of crowds of points, as paletted PNG files."""
+"""Images of grids and of dense clouds of points, as paletted PNG files."""
 
 import base64
 import struct

@@ -8,10 +8,10 @@ import numpy as np
 from tubeway.numerics.flow import fly
 from tubeway.report import backdrop
 from tubeway.report.arrows import thrust_arrows
-from tubeway.report.figure import Dash, Figure, Symbol, joined, merged
-from tubeway.report.measures import burns_of, units_of
+from tubeway.report.display_units import burns_of, units_of
+from tubeway.report.figure import Dash, Figure, Symbol, join_curves, merge_nested
 from tubeway.report.theme import ROLES
-from tubeway.report.viewpoint import MOST_DRAWN, Viewpoint, drawable, sample_times
+from tubeway.report.viewpoint import MAX_DRAWN, Viewpoint, drawable, sample_times
 from tubeway.space.arrays import Array, norm
 from tubeway.space.leg import Leg
 from tubeway.space.model import Model
@@ -26,7 +26,7 @@ FLAT = 0.25
 """A path is drawn in the plane if its height is below this share of its width."""
 WIDTH = 1.8
 MARGIN = 1.14  # the size of the view over that of what it holds
-MOST_DRAWN_TIME = 20_000  # of a tube's arcs together, in time units: more only blots the figure
+MAX_DRAWN_TIME = 20_000  # of a tube's arcs together, in time units; more only fills the figure
 
 
 class Scene(Figure):
@@ -127,7 +127,7 @@ class Scene(Figure):
             self.line(arrows, "thrust direction", "burn", width=1.0, opacity=0.8)
 
         def place(leg: Leg, index: int) -> Array:
-            return self._view.see(leg.model, leg.t[[index]], leg.states[[index]])[0]
+            return self._view.transform(leg.model, leg.t[[index]], leg.states[[index]])[0]
 
         first, last = place(legs[0], 0), place(legs[-1], -1)
         self.points(first, "start", "ink", symbol="circle-open", size=9)
@@ -141,22 +141,24 @@ class Scene(Figure):
             self.points(places, "burn", "burn", symbol="diamond", size=8)
             units = units_of(trajectory.system)
             notes = [
-                f"Δv: {units.of_speed(dv * units.speed_m_s)}<br>{units.time}: {t:.2f}"
+                f"Δv: {units.format_speed(dv * units.speed_m_s)}<br>{units.time}: {t:.2f}"
                 for t, dv in burns_of(trajectory)
             ]
-            self._amend(hoverinfo="text", hovertext=notes)
+            self._update_trace(hoverinfo="text", hovertext=notes)
         return self
 
     def tube(self, tube: Tube, name: str = "", color: str | None = None, *, arcs: int = 40) -> Self:
         """Some of a tube's arcs, evenly spread around it: green if it is stable, or else red."""
-        curves = [self._view.see(leg.model, leg.t, leg.states) for leg in tube_arcs(tube, arcs)]
+        curves = [
+            self._view.transform(leg.model, leg.t, leg.states) for leg in tube_arcs(tube, arcs)
+        ]
         name, color = name or f"{tube.kind} tube", color or tube.kind
-        self.line(joined(curves), name, color, width=0.8, opacity=0.6)
-        return self._amend(hoverinfo="skip")
+        self.line(join_curves(curves), name, color, width=0.8, opacity=0.6)
+        return self._update_trace(hoverinfo="skip")
 
     def _json(self) -> dict[str, Any]:
         low, high = self._window()
-        flat = self._relief() < FLAT or "images" in self._layout
+        flat = self._height_ratio() < FLAT or "images" in self._layout
         plane = self._plane or ("xy" if flat else "3d")
         axes = [0, 1, 2] if plane == "3d" else ["xyz".index(axis) for axis in plane]
         thinnest = (0.25 if plane == "3d" else 0.05) * (high - low).max()
@@ -175,10 +177,10 @@ class Scene(Figure):
         if plane == "3d":
             shape = dict(zip("xyz", size * min(1.8 / norm(size), 1.1 / size[2]), strict=True))
             ranges = {"scene": ranges | {"aspectmode": "manual", "aspectratio": shape}}
-        figure._layout = merged(ranges, self._layout)
+        figure._layout = merge_nested(ranges, self._layout)
         return figure._json()
 
-    def _placed(self, rows: Array) -> Array:
+    def _to_axes(self, rows: Array) -> Array:
         return self._view.drawn(rows)
 
     def _legs(
@@ -195,15 +197,15 @@ class Scene(Figure):
             return self
         legs, curves, days = drawable(legs), [], []
         for leg, t in zip(legs, sample_times(legs), strict=True):
-            curves.append(self._view.see(leg.model, t, leg.interpolate(t)))
+            curves.append(self._view.transform(leg.model, t, leg.interpolate(t)))
             days.append((leg.model.seconds(t)[:, None] - zero) / self._view.units.time_s)
             for body, track in self._view.tracks(leg).items():
                 self._tracks.setdefault(body, []).append(track)
-        self.line(joined(curves), name, color, width=width, dash=dash)
+        self.line(join_curves(curves), name, color, width=width, dash=dash)
         hover = self._view.units.time + ": %{customdata:.2f}<extra>%{fullData.name}</extra>"
-        return self._amend(customdata=joined(days)[:, 0], hovertemplate=hover)
+        return self._update_trace(customdata=join_curves(days)[:, 0], hovertemplate=hover)
 
-    def _relief(self) -> float:
+    def _height_ratio(self) -> float:
         """The height of what matters over its width."""
         extent = np.ptp(self._window(), axis=0)
         return float(extent[2] / (extent[:2].max() or 1e-300))
@@ -221,7 +223,7 @@ class Scene(Figure):
         if np.isfinite(self._radius):
             corner = self._radius * np.array([1.0, 1.0, 0.0])
             return -corner, corner
-        low, high = self._placed(np.array([[-1.25, -1.15], [1.25, 1.15]]))
+        low, high = self._to_axes(np.array([[-1.25, -1.15], [1.25, 1.15]]))
         return low, high
 
     def _draw_backdrop(self, figure: Figure, axes: list[int], window: Array) -> None:
@@ -231,23 +233,23 @@ class Scene(Figure):
         def shown(place: Array) -> bool:  # a flat figure can be zoomed out to see the rest
             return not spatial or bool(((window[:, 0] <= place) & (place <= window[:, 1])).all())
 
-        steady = self._view.steady
-        walled = not steady or steady.has_jacobi
-        if system and self._jacobi is not None and walled and axes[:2] == [0, 1]:
-            outline = backdrop.forbidden_outline(system, self._jacobi, steady)
+        perturbed_model = self._view.perturbed_model
+        has_region = not perturbed_model or perturbed_model.has_jacobi
+        if system and self._jacobi is not None and has_region and axes[:2] == [0, 1]:
+            outline = backdrop.forbidden_outline(system, self._jacobi, perturbed_model)
             name, color = f"forbidden at C = {self._jacobi:.8g}", backdrop.FORBIDDEN
-            if spatial and any(map(shown, self._placed(outline))):
-                figure.line(self._placed(backdrop.without_seam(outline)), name, color, width=2)
+            if spatial and any(map(shown, self._to_axes(outline))):
+                figure.line(self._to_axes(backdrop.without_seam(outline)), name, color, width=2)
             elif len(outline) and not spatial:
-                figure.region(self._placed(outline), name, color, opacity=0.25)
-                figure._amend(line={"width": 0})
+                figure.region(self._to_axes(outline), name, color, opacity=0.25)
+                figure._update_trace(line={"width": 0})
         if self._shows_bodies:
             for name, tracks in self._tracks.items():
-                track = joined(tracks)
+                track = join_curves(tracks)
                 if (norm(track - window.mean(axis=1)) < 0.7 * extent).any():
                     color = backdrop.color_of(name)
                     figure.line(track[:, axes], name.title(), color, width=1, dash="dot")
-            for body in self._view.at_rest():
+            for body in self._view.fixed_bodies():
                 place = self._view.fixed(body.name)[0]
                 if shown(place) and (0 in axes or not place.any()):
                     backdrop.draw_body(figure, body, place[axes], extent)
@@ -256,19 +258,19 @@ class Scene(Figure):
             if shown(place := self._view.fixed(name)[0]) and np.isfinite(place).all():
                 symbol: Symbol = "diamond" if spatial else "x"  # WebGL's x needs an emoji font
                 figure.points(place[axes], color="faint", symbol=symbol, size=2 if spatial else 6)
-                figure._amend(hoverinfo="text", hovertext=name)
+                figure._update_trace(hoverinfo="text", hovertext=name)
                 if name > "L2" or not crowded:
-                    figure.labels(place[axes], [name])._amend(textposition="bottom center")
+                    figure.labels(place[axes], [name])._update_trace(textposition="bottom center")
 
 
 def tube_arcs(tube: Tube, count: int) -> list[Leg]:
     """About `count` of a tube's arcs, evenly spread in phase, or fewer if they are very long."""
     longest = tube.duration * tube.model.time_s / tube.system.time_s
-    count = min(count, max(int(MOST_DRAWN_TIME / (longest or 1.0)), 2))
+    count = min(count, max(int(MAX_DRAWN_TIME / (longest or 1.0)), 2))
     wanted = np.linspace(tube.phases.min(), tube.phases.max(), count)
     chosen = np.unique([np.abs(tube.phases - phase).argmin() for phase in wanted])
     t0 = tube.phases[chosen]
-    return fly(tube.model, tube.starts[chosen], t0, t0 + tube.durations[chosen], samples=MOST_DRAWN)
+    return fly(tube.model, tube.starts[chosen], t0, t0 + tube.durations[chosen], samples=MAX_DRAWN)
 
 
 def _projected(trace: dict[str, Any], axes: list[int]) -> dict[str, Any]:

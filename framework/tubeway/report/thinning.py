@@ -1,5 +1,6 @@
-"""Keeping figures light: long curves are thinned, and crowds of markers become pictures."""
+"""Keeping figures small: long curves are decimated, and dense markers become images."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,27 @@ from tubeway.report.packing import decoded, packed
 from tubeway.report.theme import PALETTE, rgb
 from tubeway.space.arrays import Array, norm
 
-MOST_VERTICES = 30_000
-MOST_SVG_MARKERS = 5_000
-MOST_MARKERS = 60_000
-FEW_POINTS = 1_000  # a trace with fewer weighs too little to be cut down
-TURN = np.radians(2.0)
+
+@dataclass(frozen=True)
+class ThinningSettings:
+    """The limits that keep a figure quick to draw in a browser."""
+
+    max_vertices: int = 30_000
+    """The most vertices of one curve."""
+    max_svg_markers: int = 5_000
+    """More markers than this are drawn with WebGL, since SVG has an element for each."""
+    max_markers: int = 60_000
+    """More than this are drawn as an image or, where that is impossible, sampled."""
+    min_thinned_points: int = 1_000
+    """A trace with fewer points is too small to be worth thinning for the report's size."""
+    max_turn: float = np.radians(2.0)
+    """A curve keeps a vertex each time that it turns by this angle, which still looks smooth."""
 
 
-def lightened(
+SETTINGS = ThinningSettings()
+
+
+def decimate(
     trace: dict[str, Any], layout: dict[str, Any], logs: list[bool], equal: bool
 ) -> dict[str, Any]:
     """A trace that looks the same with fewer numbers. It may add a picture to `layout`."""
@@ -28,20 +42,20 @@ def lightened(
         with np.errstate(all="ignore"):
             seen = np.where(logs[: len(columns)], np.log(rows), rows) if any(logs) else rows
         return _rows_of(trace, vertices(seen, equal), len(rows))
-    if len(rows) <= MOST_SVG_MARKERS:
+    if len(rows) <= SETTINGS.max_svg_markers:
         return trace
     marker = {"size": 2, "color": PALETTE[0]} | trace.get("marker", {})
     trace = trace | {"marker": marker, "type": "scatter3d" if spatial else "scattergl"}
-    if len(rows) <= MOST_MARKERS:
+    if len(rows) <= SETTINGS.max_markers:
         return trace
     if spatial or any(logs) or not (isinstance(marker["color"], str) or _numeric(marker["color"])):
-        chosen = np.random.default_rng(0).choice(len(rows), MOST_MARKERS, replace=False)
+        chosen = np.random.default_rng(0).choice(len(rows), SETTINGS.max_markers, replace=False)
         return _rows_of(trace, np.sort(chosen), len(rows))
-    return _stippled(trace, rows, layout)
+    return _rasterize(trace, rows, layout)
 
 
-def vertices(points: Array, equal: bool, most: int = MOST_VERTICES) -> Array:
-    """Which rows keep a curve's look: one for every small turn or stretch, its ends and breaks."""
+def vertices(points: Array, equal: bool, most: int = SETTINGS.max_vertices) -> Array:
+    """The rows that keep a curve's shape: one for each small turn or stretch, ends and breaks."""
     finite = np.isfinite(points.sum(axis=1))
     if finite.sum() < 500:
         return np.arange(len(points))
@@ -50,15 +64,15 @@ def vertices(points: Array, equal: bool, most: int = MOST_VERTICES) -> Array:
     steps = np.diff(np.where(finite[:, None], points, np.nan), axis=0) / np.where(scale, scale, 1)
     lengths = norm(steps)
     headings = steps / np.where(lengths, lengths, np.nan)[:, None]
-    wear = np.nan_to_num(norm(np.diff(headings, axis=0)) / TURN + 50 * lengths[1:])
-    worn = np.floor(np.cumsum(wear) * min(1.0, most / max(wear.sum(), 1.0)))
-    keep = np.concatenate([[True], np.diff(worn, prepend=0) > 0, [True]])
+    detail = np.nan_to_num(norm(np.diff(headings, axis=0)) / SETTINGS.max_turn + 50 * lengths[1:])
+    budgeted = np.floor(np.cumsum(detail) * min(1.0, most / max(detail.sum(), 1.0)))
+    keep = np.concatenate([[True], np.diff(budgeted, prepend=0) > 0, [True]])
     edges = np.flatnonzero(np.diff(finite))
     keep[edges] = keep[edges + 1] = True
     return np.flatnonzero(keep)
 
 
-def cut_down(figure: dict[str, Any], share: float) -> dict[str, Any]:
+def thin_figure(figure: dict[str, Any], share: float) -> dict[str, Any]:
     """A figure's JSON with a share of the points of its long traces, and a title that says so."""
 
     def unpacked(item: Any) -> Any:
@@ -71,9 +85,11 @@ def cut_down(figure: dict[str, Any], share: float) -> dict[str, Any]:
         scatter = trace.get("type", "scatter").startswith("scatter")
         if not (scatter and columns and all(map(_numeric, columns))):
             return stored
-        if (count := len(columns[0])) < FEW_POINTS or any(len(c) != count for c in columns):
+        if (count := len(columns[0])) < SETTINGS.min_thinned_points or any(
+            len(c) != count for c in columns
+        ):
             return stored
-        most = max(int(share * count), FEW_POINTS // 2)
+        most = max(int(share * count), SETTINGS.min_thinned_points // 2)
         if trace.get("mode") == "markers":
             chosen = np.sort(np.random.default_rng(0).choice(count, most, replace=False))
         else:
@@ -85,7 +101,7 @@ def cut_down(figure: dict[str, Any], share: float) -> dict[str, Any]:
     return figure | {"title": title, "data": data}
 
 
-def _stippled(trace: dict[str, Any], rows: Array, layout: dict[str, Any]) -> dict[str, Any]:
+def _rasterize(trace: dict[str, Any], rows: Array, layout: dict[str, Any]) -> dict[str, Any]:
     """Add markers to `layout` as a picture. What is left of the trace holds its place."""
     marker, axes = trace["marker"], ("xaxis", "yaxis")
     spans = [

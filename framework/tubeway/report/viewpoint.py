@@ -1,4 +1,4 @@
-"""Where a scene looks from: its frame and origin, and how any model's states appear there."""
+"""A scene's frame and origin, and the transformation of any model's states into it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tubeway.errors import InputError, SolverError
-from tubeway.report.measures import Units, units_of
+from tubeway.report.display_units import Units, units_of
 from tubeway.space.arrays import Array, norm
 from tubeway.space.bodies import BODIES, Body
 from tubeway.space.frames import RotatingFrame
@@ -16,7 +16,7 @@ from tubeway.space.spec import plain
 from tubeway.space.systems import POINTS, System
 
 SAMPLES = 20_000
-MOST_DRAWN = 400_000  # samples, of which a figure keeps 30,000
+MAX_DRAWN = 400_000  # samples, of which a figure keeps 30,000
 
 
 class Viewpoint:
@@ -33,12 +33,12 @@ class Viewpoint:
             self.system = None if frame == "inertial" else System.parse(frame)
         if self.system is None and center is None:
             raise InputError('An inertial scene needs a center, such as center="earth".')
-        self.center = plain(center or self.needs[-1])
-        if self.center not in self.needs:
-            raise InputError(f"The center of this scene must be {' or '.join(self.needs)}.")
+        self.center = plain(center or self.frame_bodies[-1])
+        if self.center not in self.frame_bodies:
+            raise InputError(f"The center of this scene must be {' or '.join(self.frame_bodies)}.")
 
     @property
-    def needs(self) -> list[str]:
+    def frame_bodies(self) -> list[str]:
         """The bodies that define the frame."""
         system = self.system
         return [system.primary.name, system.secondary.name] if system else [self.center]
@@ -49,7 +49,7 @@ class Viewpoint:
         return units_of(self.system or (self.model.system if self.model else None))
 
     @property
-    def steady(self) -> Model | None:
+    def perturbed_model(self) -> Model | None:
         """The model, if it is autonomous in this frame and has forces beyond the CR3BP's."""
         model = self.model
         if not (model and self.system and model.system == self.system) or model.is_cr3bp:
@@ -60,18 +60,18 @@ class Viewpoint:
         """The title of an axis."""
         return f"{axis} from {self.center.title()}" + self.units.length
 
-    def holds(self, model: Model) -> bool:
+    def has_bodies(self, model: Model) -> bool:
         """Whether a model has the bodies that define the frame."""
-        return all(name in model.masses for name in self.needs)
+        return all(name in model.masses for name in self.frame_bodies)
 
     def anchor(self, models: Sequence[Model]) -> None:
-        """Let the first of some models that can place the bodies do so, if none does yet."""
-        self.model = self.model or next(filter(self.holds, models), None)
+        """Set `model`, if there is none yet, to the first that has the frame's bodies."""
+        self.model = self.model or next(filter(self.has_bodies, models), None)
 
-    def see(self, model: Model, t: Array, states: Array) -> Array:
+    def transform(self, model: Model, t: Array, states: Array) -> Array:
         """A model's states: nondimensional if the frame rotates, or else in km and km/s."""
         self.anchor([model])
-        if not self.holds(model):
+        if not self.has_bodies(model):
             host = self.model or (self.system and Model.three_body(self.system))
             if not host or host.masses.keys().isdisjoint(model.masses):
                 raise InputError(
@@ -88,19 +88,21 @@ class Viewpoint:
         """The drawn paths, during a leg, of the bodies that circle one of the frame's."""
         t, model = leg.t[:: 1 + len(leg.t) // 2000], leg.model
         t = np.union1d(t, np.linspace(leg.t[0], leg.t[-1], 30))
-        circling = [b.name for b in model.masses.values() if b.parent in self.needs]
-        moving = [name for name in circling if name not in self.needs]
-        return {name: self.drawn(self.see(model, t, model.state_of(name, t))) for name in moving}
+        circling = [b.name for b in model.masses.values() if b.parent in self.frame_bodies]
+        moving = [name for name in circling if name not in self.frame_bodies]
+        return {
+            name: self.drawn(self.transform(model, t, model.state_of(name, t))) for name in moving
+        }
 
     def drawn(self, rows: Array) -> Array:
         """Positions from `see`, or their x and y alone, as the axes measure them."""
         positions = np.pad(rows[:, :3], [(0, 0), (0, max(3 - rows.shape[1], 0))])
         if self.system is None:
             return positions
-        origin = self.needs.index(self.center) - self.system.mu
+        origin = self.frame_bodies.index(self.center) - self.system.mu
         return (positions - [origin, 0.0, 0.0]) * self.system.length_km
 
-    def at_rest(self) -> list[Body]:
+    def fixed_bodies(self) -> list[Body]:
         """The bodies that stay in place."""
         if self.system:
             return [self.system.primary, self.system.secondary]
@@ -112,21 +114,25 @@ class Viewpoint:
         if self.system and name.upper() in POINTS:
             try:
                 point = (
-                    self.steady.libration_point(name) if self.steady else self.system.point(name)
+                    self.perturbed_model.libration_point(name)
+                    if self.perturbed_model
+                    else self.system.point(name)
                 )
             except SolverError:  # the model has no such point, so nothing is drawn
                 point = np.full(6, np.nan)
             return self.drawn(point[None])[0], 0.0
-        for index, body in enumerate(self.at_rest()):
+        for index, body in enumerate(self.fixed_bodies()):
             if body.name == plain(name):
                 x = index - self.system.mu if self.system else 0.0
                 return self.drawn(np.array([[x, 0.0]]))[0], body.radius_km
-        raise InputError(f"'{name}' is not at rest in this scene. Name {' or '.join(self.needs)}.")
+        raise InputError(
+            f"'{name}' is not at rest in this scene. Name {' or '.join(self.frame_bodies)}."
+        )
 
 
 def drawable(legs: Sequence[Leg]) -> Sequence[Leg]:
-    """Legs with few enough samples to draw. Each keeps its ends and its nearest to each body."""
-    stride = sum(len(leg.t) for leg in legs) // MOST_DRAWN
+    """Legs thinned for drawing. Each keeps its ends and its closest approach to each body."""
+    stride = sum(len(leg.t) for leg in legs) // MAX_DRAWN
     if stride < 2:
         return legs
 

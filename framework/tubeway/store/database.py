@@ -34,7 +34,7 @@ class Database:
         self.url = self._parse(address)
         self.sqlite = self.url.get_backend_name() == "sqlite"
         self._engine: sa.Engine | None = None
-        self._current = False  # whether it is known to have today's tables
+        self._migrated = False  # whether it is known to have the current schema
 
     def _parse(self, address: str) -> sa.URL:
         if "://" not in address:
@@ -61,7 +61,7 @@ class Database:
     @property
     def blank(self) -> bool:
         """Whether tubeway has never written to it. Asking makes neither a file nor a table."""
-        if self._current:
+        if self._migrated:
             return False
         is_file = self.sqlite and self.url.database and "uri" not in self.url.query
         if is_file and not Path(str(self.url.database)).exists():
@@ -71,10 +71,10 @@ class Database:
 
     @contextmanager
     def transaction(self, write: bool = False) -> Iterator[sa.Connection]:
-        """A connection to today's tables, whose work is committed whole, or not at all."""
-        if not self._current:
+        """A transaction on the store, which is first migrated to the current schema."""
+        if not self._migrated:
             self._migrate()
-            self._current = True
+            self._migrated = True
         with self._connected(write) as connection:
             yield connection
 
@@ -95,8 +95,8 @@ class Database:
             raise StoreError(self._explain(error)) from None
 
     def _open(self) -> sa.Engine:
-        patience = {"sqlite": {"timeout": 60}, "postgresql": {"connect_timeout": 10}}
-        options = patience.get(self.url.get_backend_name(), {})
+        timeouts = {"sqlite": {"timeout": 60}, "postgresql": {"connect_timeout": 10}}
+        options = timeouts.get(self.url.get_backend_name(), {})
         try:
             engine = sa.create_engine(self.url, connect_args=options, pool_pre_ping=not self.sqlite)
         except (ImportError, sa.exc.NoSuchModuleError):
@@ -121,7 +121,7 @@ class Database:
                 "untouched. Upgrade tubeway, or name another store with --store."
             )
         ours = revision is not None and {"runs", "stages", "results"} <= set(names)
-        if not ours and (revision or (self.sqlite and _is_claimed(connection))):
+        if not ours and (revision or (self.sqlite and _has_foreign_content(connection))):
             raise InputError(
                 f"'{self.name}' holds another program's tables, and is untouched. "
                 "Name a store of tubeway's own with --store."
@@ -151,7 +151,7 @@ class Database:
         return f"The store '{self.name}' failed: {cause}. {remedy}, or name another with --store."
 
 
-def _is_claimed(connection: sa.Connection) -> bool:
+def _has_foreign_content(connection: sa.Connection) -> bool:
     """Whether any program has put anything into a SQLite file, or its mark on it."""
     asked = ["SELECT count(*) FROM sqlite_master", "PRAGMA application_id", "PRAGMA user_version"]
     return any(connection.exec_driver_sql(question).scalar() for question in asked)

@@ -1,7 +1,7 @@
 """Values as NumPy arrays and one JSON outline, in a zip archive. Nothing is ever pickled.
 
 The outline names types, but a name only chooses among the classes that installed plugins have
-already defined: no module is imported on the store's word.
+already defined: nothing in a store can cause a module to be imported.
 """
 
 import io
@@ -28,7 +28,7 @@ _FIRST_MODELS = ("cr3bp", "bicircular", "concentric", "ephemeris")
 
 
 def pack(thing: Any) -> bytes:
-    """Values, specs, systems, arrays and plain data, nested in any way. Else it is a TypeError."""
+    """Serialise values, specs, systems, arrays and plain data. Raises TypeError for all else."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         outline = _Packer(archive).outline(thing)
@@ -87,13 +87,13 @@ class _Packer:
             case System():
                 return {"kind": "system", "keys": part._dump()}
             case Quantity():
-                return {"kind": "quantity", "type": _name(type(part)), "keys": part._dump()}
+                return {"kind": "quantity", "type": _type_name(type(part)), "keys": part._dump()}
             case Spec():
                 keys = part.model_dump(mode="json", exclude_unset=True)
                 if isinstance(part, Model):
                     full = registry.full_name("model", type(part))
                     return {"kind": "model", "use": part.use, "plugin": full, "keys": keys}
-                return {"kind": "spec", "type": _name(type(part)), "keys": keys}
+                return {"kind": "spec", "type": _type_name(type(part)), "keys": keys}
         raise TypeError(f"The store cannot hold a {type(part).__name__}.")
 
 
@@ -117,16 +117,16 @@ class _Unpacker:
                 return dict(self.build(parts))
             case {"kind": "value", "tag": tag, "parts": parts}:
                 name, _, version = tag.partition("/")
-                cls = _defined(name, lambda: TYPES)
+                cls = _find_class(name, lambda: TYPES)
                 if int(version) > int(cls.tag.partition("/")[2]):
                     raise InputError(f"'{tag}' is newer than '{cls.tag}'. Upgrade its plugin.")
                 return cls.unpack(self.build(parts), int(version))
             case {"kind": "system", "keys": keys}:
                 return System.parse(keys)
             case {"kind": "quantity", "type": name, "keys": keys}:
-                return _defined(name, lambda: dict(_family(Quantity))).parse(keys)
+                return _find_class(name, lambda: dict(_subclasses(Quantity))).parse(keys)
             case {"kind": "spec", "type": name, "keys": keys}:
-                return _defined(name, lambda: dict(_family(Spec))).model_validate(keys)
+                return _find_class(name, lambda: dict(_subclasses(Spec))).model_validate(keys)
             case {"kind": "model", "use": use, "keys": keys}:
                 if (key := json.dumps(part)) not in self.models:
                     self.models[key] = Model.named(_model_name(use, part.get("plugin")), **keys)
@@ -143,18 +143,18 @@ def _model_name(use: str, full: str | None) -> str:
     return full if registry.claims_to("model", full) else use  # its plugin may have been renamed
 
 
-def _name(cls: type) -> str:
+def _type_name(cls: type) -> str:
     """A name that survives a class's move within its package."""
     return f"{cls.__module__.partition('.')[0]}.{cls.__name__}"
 
 
-def _family(cls: Any) -> Iterator[tuple[str, type]]:
+def _subclasses(cls: Any) -> Iterator[tuple[str, type]]:
     for child in cls.__subclasses__():
-        yield _name(child), child
-        yield from _family(child)
+        yield _type_name(child), child
+        yield from _subclasses(child)
 
 
-def _defined(name: str, known: Callable[[], Mapping[str, Any]]) -> Any:
+def _find_class(name: str, known: Callable[[], Mapping[str, Any]]) -> Any:
     """The class of that name, after loading as many stages as it takes to define it."""
     stages = iter(registry.entries("stage"))
     while name not in known():

@@ -21,7 +21,7 @@ from tubeway.store.records import CaseRecord, RunRecord, StageRecord, now
 from tubeway.store.tables import cases, metrics, results, runs, stages
 
 HEARTBEAT = timedelta(seconds=20)
-SILENCE = 6 * HEARTBEAT  # after which a run on another machine counts as interrupted
+HEARTBEAT_TIMEOUT = 6 * HEARTBEAT  # after which a run on another machine counts as interrupted
 _RUN_COLUMNS = [part.name for part in fields(RunRecord) if part.name in runs.c]
 _CASE_COLUMNS = [part.name for part in fields(CaseRecord) if part.name in cases.c]
 _STAGE_COLUMNS = [part.name for part in fields(StageRecord) if part.name in stages.c]
@@ -36,7 +36,7 @@ class Store(Database):
 
     @contextmanager
     def recording(self, run: RunRecord) -> Iterator[None]:
-        """Number a run, show that it lives while the block lasts, and then record how it ended."""
+        """Insert a run, send heartbeats while the block lasts, and then record how it ended."""
         row = _columns(run, _RUN_COLUMNS)
         row |= {"host": socket.gethostname(), "pid": os.getpid(), "heartbeat": now()}
         try:
@@ -45,7 +45,7 @@ class Store(Database):
         except StoreError as error:
             raise InputError(str(error)) from None
         ended = Event()
-        Thread(target=self._beat, args=(run, ended), daemon=True).start()
+        Thread(target=self._send_heartbeats, args=(run, ended), daemon=True).start()
         try:
             yield
         finally:
@@ -53,7 +53,7 @@ class Store(Database):
             last = ["status", "error", "requirements", "provenance", "seconds"]
             self._update(run, **_columns(run, last))
 
-    def _beat(self, run: RunRecord, ended: Event) -> None:
+    def _send_heartbeats(self, run: RunRecord, ended: Event) -> None:
         while not ended.wait(HEARTBEAT.total_seconds()):
             with suppress(StoreError):
                 self._update(run)
@@ -80,8 +80,8 @@ class Store(Database):
     def delete(self, numbers: Sequence[int]) -> None:
         """Remove runs and all that belongs to them."""
         with self.transaction(write=True) as connection:
-            removal = runs.delete().where(runs.c.id == sa.bindparam("doomed"))
-            connection.execute(removal, [{"doomed": number} for number in numbers])
+            removal = runs.delete().where(runs.c.id == sa.bindparam("number"))
+            connection.execute(removal, [{"number": number} for number in numbers])
 
     # ---- Reading
 
@@ -208,7 +208,7 @@ def _run(row: Any) -> RunRecord:
 
 
 def _status(row: Any) -> str:
-    """A run that was killed outright could not say so itself."""
+    """A run's status. One marked as running was interrupted if its process has gone silent."""
     if row.status != "running":
         return row.status
     if os.name == "posix" and row.host == socket.gethostname():
@@ -218,7 +218,7 @@ def _status(row: Any) -> str:
             return "interrupted"
         except PermissionError:
             pass
-    return "interrupted" if now() - row.heartbeat > SILENCE else "running"
+    return "interrupted" if now() - row.heartbeat > HEARTBEAT_TIMEOUT else "running"
 
 
 def _condition(text: str) -> Any:

@@ -1,4 +1,4 @@
-"""The store's tables as they are today. `migrations` brings an older store up to them."""
+"""The store's current schema. `migrations` upgrades an older store to it."""
 
 import json
 from typing import Any
@@ -19,7 +19,7 @@ class Json(sa.TypeDecorator[Any]):
         return json.loads(value)
 
 
-class Prose(sa.TypeDecorator[str]):
+class SafeText(sa.TypeDecorator[str]):
     """A user's text, without what some database refuses: NUL, and halves of surrogate pairs."""
 
     impl, cache_ok = Text, True
@@ -32,7 +32,7 @@ class Prose(sa.TypeDecorator[str]):
 StageId = sa.BigInteger().with_variant(Integer, "sqlite")
 
 
-def _owner(table: str, **options: Any) -> Column[int]:
+def _foreign_key(table: str, **options: Any) -> Column[int]:
     key = sa.ForeignKey(f"{table}s.id", ondelete="CASCADE")
     kind = StageId if table == "stage" else Integer
     return Column(f"{table}_id", kind, key, nullable=False, **options)
@@ -44,16 +44,16 @@ runs = sa.Table(
     "runs",
     schema,
     Column("id", Integer, primary_key=True),
-    Column("title", Prose, nullable=False),
-    Column("source", Prose, nullable=False),
-    Column("scenario", Prose, nullable=False),
+    Column("title", SafeText, nullable=False),
+    Column("source", SafeText, nullable=False),
+    Column("scenario", SafeText, nullable=False),
     Column("overrides", Json, nullable=False),
     Column("seed", sa.BigInteger, nullable=False),
     Column("integrator", Text, nullable=False),
     Column("versions", Json, nullable=False),
     Column("provenance", Json, nullable=False),
     Column("status", Text, nullable=False),
-    Column("error", Prose),
+    Column("error", SafeText),
     Column("requirements", Json, nullable=False),
     Column("started", DateTime, nullable=False),
     Column("seconds", Double),
@@ -66,11 +66,11 @@ runs = sa.Table(
 cases = sa.Table(
     "cases",
     schema,
-    _owner("run", primary_key=True),
+    _foreign_key("run", primary_key=True),
     Column("number", Integer, primary_key=True),
     Column("settings", Json, nullable=False),
     Column("status", Text, nullable=False),
-    Column("error", Prose),
+    Column("error", SafeText),
     Column("requirements", Json, nullable=False),
 )
 
@@ -78,7 +78,7 @@ stages = sa.Table(
     "stages",
     schema,
     Column("id", StageId, primary_key=True),
-    _owner("run"),
+    _foreign_key("run"),
     Column("case_number", Integer),
     Column("name", Text, nullable=False),
     Column("plugin", Text, nullable=False),
@@ -94,7 +94,7 @@ stages = sa.Table(
 metrics = sa.Table(
     "metrics",
     schema,
-    _owner("stage", primary_key=True),
+    _foreign_key("stage", primary_key=True),
     Column("name", Text, primary_key=True),
     Column("item", Integer, primary_key=True),
     Column("value", Double),
@@ -104,7 +104,7 @@ metrics = sa.Table(
 results = sa.Table(
     "results",
     schema,
-    _owner("stage", primary_key=True),
+    _foreign_key("stage", primary_key=True),
     Column("arrays", LargeBinary, nullable=False),
     Column("figures", LargeBinary),
 )

@@ -4,7 +4,7 @@ const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
 const cross = (a, b) => [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]];
 const length = (a) => Math.sqrt(dot(a, a));
 const times = (a, factor) => [a[0] * factor, a[1] * factor, a[2] * factor];
-const MOST_VERTICES = 80000; // of a drawn path, which a canvas still turns smoothly
+const MAX_VERTICES = 80000; // of a drawn path, which a canvas still turns smoothly
 
 class Flight {
   constructor(path) {
@@ -69,7 +69,7 @@ class Flight {
   // The path and the bodies' tracks as flat lists of x, y and z, with NaN at the breaks.
   trace(frame) {
     const count = this.seconds.length;
-    const parts = clamp(Math.floor(MOST_VERTICES / count), 4, 16);
+    const parts = clamp(Math.floor(MAX_VERTICES / count), 4, 16);
     const traced = { seconds: [], craft: [], bodies: this.bodies.map(() => []) };
     const add = (seconds, { craft, bodies }) => {
       traced.seconds.push(seconds);

@@ -3,7 +3,7 @@
 const PLAY_S = 24; // the whole flight, at 1×
 const TRAIL = 0.04; // of the flight: the bright part behind the spacecraft
 const MINOR = 0.001; // of the greatest burn: a lesser one is a trim, and gets no label
-const MOST_LABELS = 12; // of burns: the rest are left to the timeline
+const MAX_LABELS = 12; // of burns: the rest are left to the timeline
 const INK = { runs: ["#60a5fa", "#f472b6"], burn: "#fb923c", eclipse: "#c4b5fd", flyby: "#34d399", text: "#cbd5e1", faint: "#7c8aa3", grid: "#1a2540" };
 const titled = (name) => name[0].toUpperCase() + name.slice(1);
 const rounded = (number, digits) => number.toLocaleString("en", Math.abs(number) >= 10 ** digits ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: digits });
@@ -145,7 +145,7 @@ class Player {
       const burns = flight.eventsOf("burn").sort((a, b) => b.weight - a.weight);
       const color = alone ? INK.burn : INK.runs[run];
       burns.forEach((burn, rank) => {
-        const major = rank < MOST_LABELS && burn.weight > MINOR * burns[0].weight;
+        const major = rank < MAX_LABELS && burn.weight > MINOR * burns[0].weight;
         mark(pen, place(burn), major ? 6 : 3, color, { diamond: true });
         if (major) this.label(pen, burn.size, place(burn), color);
       });

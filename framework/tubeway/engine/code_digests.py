@@ -12,15 +12,15 @@ from importlib.metadata import entry_points
 from importlib.util import find_spec
 from pathlib import Path
 
-OURS = frozenset({"tubeway", "tubeway_plugins"})
-CODE = (".py", ".so", ".pyd")
+BUILT_IN = frozenset({"tubeway", "tubeway_plugins"})
+CODE_SUFFIXES = (".py", ".so", ".pyd")
 _LIBRARY_FOLDERS = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
 _first_seen: dict[tuple[Path, ...], str] = {}
 
 
-def look_again() -> None:
-    """Read the files anew, as each run does at its start."""
-    for cached in (_digest, _outside, _with_helpers):
+def clear_cache() -> None:
+    """Forget the cached digests, so that the files are read again. Each run starts with this."""
+    for cached in (_digest, _plugin_packages, _with_local_imports):
         cached.cache_clear()
 
 
@@ -31,25 +31,25 @@ def digests(classes: Iterable[type], reads_files: bool) -> dict[str, str]:
     run only built-in code, so they are still reused while an outside plugin is being written.
     """
     packages = {base.__module__.partition(".")[0] for cls in classes for base in cls.__mro__}
-    packages -= {*OURS, "pydantic", *sys.stdlib_module_names}
+    packages -= {*BUILT_IN, "pydantic", *sys.stdlib_module_names}
     if packages or reads_files:
-        packages = _with_helpers(frozenset(packages | _outside()))
-    return {package: _digest(package) for package in packages | OURS}
+        packages = _with_local_imports(frozenset(packages | _plugin_packages()))
+    return {package: _digest(package) for package in packages | BUILT_IN}
 
 
 @cache
-def _outside() -> set[str]:
-    return {point.module.partition(".")[0] for point in entry_points(group="tubeway")} - OURS
+def _plugin_packages() -> set[str]:
+    return {point.module.partition(".")[0] for point in entry_points(group="tubeway")} - BUILT_IN
 
 
 @cache
-def _with_helpers(packages: frozenset[str]) -> set[str]:
-    """Some packages, and those that they import from outside the installed libraries."""
+def _with_local_imports(packages: frozenset[str]) -> set[str]:
+    """Some packages, and all that they import in turn, except installed libraries."""
     found, waiting = set(packages), list(packages)
     while waiting:
         for name in {name for file in _files(waiting.pop()) for name in _imports(file)}:
-            places = [] if name in found | OURS else _places(name)
-            if places and not any(map(places[0].is_relative_to, _LIBRARY_FOLDERS)):
+            paths = [] if name in found | BUILT_IN else _package_paths(name)
+            if paths and not any(map(paths[0].is_relative_to, _LIBRARY_FOLDERS)):
                 found.add(name)
                 waiting.append(name)
     return found
@@ -64,7 +64,7 @@ def _imports(file: Path) -> Iterator[str]:
                 yield node.module.partition(".")[0]
 
 
-def _places(package: str) -> list[Path]:
+def _package_paths(package: str) -> list[Path]:
     """A package's folders, or a lone module's file. Nothing is imported to find them."""
     if module := sys.modules.get(package):
         folders, file = vars(module).get("__path__"), vars(module).get("__file__")
@@ -72,23 +72,35 @@ def _places(package: str) -> list[Path]:
         folders, file = spec.submodule_search_locations, spec.origin
     else:
         return []
-    return [place for place in map(Path, folders or [file or "built-in"]) if place.exists()]
+    return [path for path in map(Path, folders or [file or "built-in"]) if path.exists()]
 
 
 def _files(package: str) -> list[Path]:
-    inside = (sorted(place.rglob("*")) if place.is_dir() else [place] for place in _places(package))
-    return [file for files in inside for file in files if file.suffix in CODE and file.is_file()]
+    inside = (
+        sorted(path.rglob("*")) if path.is_dir() else [path] for path in _package_paths(package)
+    )
+    return [
+        file
+        for files in inside
+        for file in files
+        if file.suffix in CODE_SUFFIXES and file.is_file()
+    ]
 
 
 @cache
 def _digest(package: str) -> str:
-    """It matches no other where the files do not tell which code runs.
+    """The SHA-256 of a package's code, or a random value if its files may not be what runs.
 
-    That is so for a class of a notebook, and for a file that has changed since this process first
-    read it, which may or may not have been imported again.
+    That is so for a class defined in a notebook, and for a file that has changed since this process
+    first read it, which may or may not have been imported again. A random value prevents reuse.
     """
     files, digest = tuple(_files(package)), hashlib.sha256()
     for file in files:
         digest.update(file.name.encode() + b"\0" + file.read_bytes())
-    sure = _first_seen.setdefault(tuple(_places(package)), digest.hexdigest()) == digest.hexdigest()
-    return digest.hexdigest() if sure and (files or package != "__main__") else uuid.uuid4().hex
+    unchanged = (
+        _first_seen.setdefault(tuple(_package_paths(package)), digest.hexdigest())
+        == digest.hexdigest()
+    )
+    return (
+        digest.hexdigest() if unchanged and (files or package != "__main__") else uuid.uuid4().hex
+    )

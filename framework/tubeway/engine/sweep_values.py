@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from tubeway.engine.problems import validate
+from tubeway.engine.input_errors import validate
 from tubeway.errors import InputError
 from tubeway.space.spec import Spec
 from tubeway.space.units import Quantity
 
-MOST_CASES = 100_000
+MAX_CASES = 100_000
 _AMOUNT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s,.:/'-][^:]*|)")
 _DATE = re.compile(r"\s*(\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.]+)?)\s*([A-Za-z]*)\s*")
 
@@ -23,14 +23,14 @@ class Range(Spec):
     """The first value."""
     last: int | float | str
     """The last value."""
-    count: int = Field(ge=2, le=MOST_CASES)
+    count: int = Field(ge=2, le=MAX_CASES)
     """How many there are."""
 
     def values(self) -> list[Any]:
         """Each value, in the unit of the first."""
         if dates := self._dates():
             return dates
-        (first, unit), (last, other) = amount(self.first), amount(self.last)
+        (first, unit), (last, other) = split_quantity(self.first), split_quantity(self.last)
         if unit != other:
             last = self._converted(unit)
         steps = np.linspace(first, last, self.count)
@@ -64,7 +64,7 @@ class Range(Spec):
         return [f"{str(step).removesuffix('.000')} {first[2]}".strip() for step in steps]
 
 
-def amount(value: Any) -> tuple[float, str]:
+def split_quantity(value: Any) -> tuple[float, str]:
     """The number and the unit of `"3 m/s"`, or of a bare number."""
     match = _AMOUNT.fullmatch(str(value).replace("\u2212", "-"))
     if not (match and np.isfinite(float(match[1]))):
@@ -75,7 +75,7 @@ def amount(value: Any) -> tuple[float, str]:
     return float(match[1]), match[2].strip()
 
 
-def axis(given: Any) -> list[Any]:
+def sweep_values(given: Any) -> list[Any]:
     """The values of a list, or of a range."""
     if isinstance(given, dict):
         return validate(Range, given).values()

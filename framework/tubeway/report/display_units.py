@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubeway.report.digits import measured
+from tubeway.report.digits import format_with_unit
 from tubeway.space.arrays import Array
 from tubeway.space.systems import System
 from tubeway.space.trajectory import Trajectory
@@ -20,13 +20,13 @@ class Units(NamedTuple):
     time_s: float
     speed_m_s: float
 
-    def of_speed(self, m_s: float) -> str:
+    def format_speed(self, m_s: float) -> str:
         """A speed for reading, with its unit if it has one."""
-        return measured(m_s / self.speed_m_s, "m_s" if self.speed else "")
+        return format_with_unit(m_s / self.speed_m_s, "m_s" if self.speed else "")
 
-    def of_time(self, seconds: float) -> str:
+    def format_time(self, seconds: float) -> str:
         """A span of time for reading, with its unit if it has one."""
-        return measured(seconds / self.time_s, "days" if self.length else "")
+        return format_with_unit(seconds / self.time_s, "days" if self.length else "")
 
 
 DIMENSIONAL = Units("days", " (km)", " (m/s)", DAY_S, 1.0)
