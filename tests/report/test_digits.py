@@ -52,3 +52,7 @@ def test_a_metric_is_shown_as_finely_as_its_tolerance():
 def test_a_difference_shows_and_a_key_is_not_rounded():
     assert change_row("a.dv_m_s", 1421.191, 1421.194)[1:] == ["1,421.191", "1,421.194", "+0.003"]
     assert change_row("stages.a.jacobi", 3.00280000001, None)[1:] == ["3.00280000001", "–", ""]
+
+
+def test_a_metric_exactly_on_its_bound_is_not_rounded_off_it():
+    assert format_against_bound(10.25, "a.dv_m_s", "≥ 10.25", True) == "10.25"

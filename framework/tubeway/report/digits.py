@@ -123,8 +123,9 @@ def format_against_bound(value: Any, name: str, bound: str, met: bool | None) ->
 
     def faithful(text: str) -> bool:
         read = float(text.replace(",", ""))
-        sides = [(read - limit) * (value - limit) for limit in limits]
-        return abs(read - value) <= slack and all(s > 0 or (s == 0 and met) for s in sides)
+        return abs(read - value) <= slack and all(
+            (read - limit) * (value - limit) > 0 or (read == limit and met) for limit in limits
+        )
 
     return next(
         filter(faithful, (format_value(value, name, k) for k in range(ALL_DIGITS))), repr(value)
