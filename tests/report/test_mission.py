@@ -111,9 +111,9 @@ def test_thrust_arcs_join_across_legs_and_part_where_the_engine_stops():
 
 
 def test_eclipses_are_called_unknown_and_not_absent_without_a_sun(tour, halo):
-    assert "need a model with the Sun" in Mission("", tour, {}).tally
+    assert "need a model with the Sun" in Mission("", tour, {}).event_summary
     lit = Trajectory(fly(Model.three_body("sun-earth"), [0.99, 0, 0, 0, 0, 0], 0, 0.1))
-    assert Mission("", lit, {}).tally == "No eclipse."
+    assert Mission("", lit, {}).event_summary == "No eclipse."
 
 
 def test_the_terminal_leads_with_the_design_and_json_keeps_every_digit(command, tmp_path):

@@ -34,7 +34,7 @@ class SegmentSettings:
     """An impulse's step has this many times its neighbours' acceleration, as gravity's does not."""
     max_trapezoid_error: float = 0.2
     """A step is undersampled if the trapezoidal rule misses its end by this fraction of its length,
-    as it does over a quarter of a circular orbit."""
+    as it does over about a quarter of a circular orbit."""
     min_chord: float = 0.5
     """It is also undersampled if its chord is under this fraction of its length, as after nearly a
     whole revolution."""
