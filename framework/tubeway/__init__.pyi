@@ -10,10 +10,10 @@ from .design.ends import EndSamples as EndSamples
 from .design.ends import Rendezvous as Rendezvous
 from .design.ends import SamplingHints as SamplingHints
 from .design.hops import ApseConstraint as ApseConstraint
+from .design.launch_periods import search_launch_period as search_launch_period
 from .design.manifolds import Manifold as Manifold
 from .design.notices import edge_notice as edge_notice
 from .design.orbit_end import OnOrbit as OnOrbit
-from .design.periods import search_launch_period as search_launch_period
 from .design.route import Route as Route
 from .design.rows import Rows as Rows
 from .design.search import SearchResult as SearchResult

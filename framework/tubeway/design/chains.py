@@ -1,4 +1,4 @@
-"""Whole transfers from the candidates of a route's hops, joined at its flybys and stays."""
+"""Whole transfers from the matches of a route's hops, joined at its flybys and stays."""
 
 from dataclasses import dataclass, replace
 from math import inf
@@ -6,9 +6,15 @@ from math import inf
 import numpy as np
 
 from tubeway.design.ends import End
-from tubeway.design.guesses import guesses, retimed
+from tubeway.design.guesses import hop_guesses, retime
 from tubeway.design.hops import Hop, whole_cycles
-from tubeway.design.matching import DELAY, Candidates, likeness
+from tubeway.design.matches import (
+    Matches,
+    above_front,
+    delay_m_s,
+    into_first_cycle,
+    priced_coordinates,
+)
 from tubeway.design.orbit_end import OnOrbit
 from tubeway.design.route import Route
 from tubeway.design.rows import Rows
@@ -17,17 +23,18 @@ from tubeway.numerics.shooting.nodes import Node
 from tubeway.space.arrays import Array, norm
 from tubeway.space.orbit import Orbit
 
-BEAM = 1200  # the candidates of a hop, and the chains so far, that are tried against each other
+BEAM = 1200  # of a hop's matches and of the chains so far. All pairs are priced, in about 10 MB
+STAY_STRIDE = 0.3  # local time scales between a stay's nodes, which alone are held near the orbit
 
 
 @dataclass(frozen=True)
 class Chains(Rows):
-    """A candidate of each hop, along the second axis."""
+    """A match of each hop, along the second axis."""
 
     index: Array
     shift: Array
     """What is added to each hop's times, which changes nothing in the model."""
-    laps: Array
+    on_orbit: Array
     """The time along the orbit of the stay before each hop, or zero."""
     dates: Array
     """The first and the last time."""
@@ -35,30 +42,30 @@ class Chains(Rows):
     midcourse_m_s: Array
 
 
-def chains(route: Route, elites: list[Candidates]) -> Chains:
-    """The cheapest chains, the cheapest first, from the elites of each hop."""
-    own, zeros = elites[0], np.zeros((len(elites[0]), 1))
+def join_hops(route: Route, matches: list[Matches]) -> Chains:
+    """The cheapest chains, the cheapest first, from the matches of each hop."""
+    own, zeros = matches[0], np.zeros((len(matches[0]), 1))
     found = Chains(
         np.arange(len(own))[:, None], zeros, zeros, own.dates, own.cost, own.midcourse_m_s
     )
     for number, (stop, hop) in enumerate(zip(route.via, route._hops[1:], strict=True), 1):
         found = found[_beam(found.cost_m_s, np.diff(found.dates)[:, 0])]
-        rows = _beam(elites[number].cost, elites[number].duration)
-        before, after = elites[number - 1][found.index[:, -1]], elites[number][rows]
+        rows = _beam(matches[number].cost, matches[number].duration)
+        before, after = matches[number - 1][found.index[:, -1]], matches[number][rows]
         arrives = found.dates[:, 1:]
         if isinstance(stop, Stay):
-            laps, shift, price = _at_stay(hop, stop, arrives, before, after)
+            on_orbit, shift, price = _price_stay(hop, stop, arrives, before, after)
         else:
-            laps, shift, price = _at_flyby(hop, arrives, before, after)
+            on_orbit, shift, price = _price_flyby(hop, arrives, before, after)
         last = after.dates[:, 1] + shift
         late = (last - found.dates[:, :1] - route.duration[1]).clip(0)
         if number == len(route.via):
             late += (route.duration[0] - last + found.dates[:, :1]).clip(0)
-        price += DELAY * _speed_m_s(hop, after) * late / route.duration[1]
+        price += delay_m_s(late / route.duration[1], _speed_m_s(hop, after))
         cost = found.cost_m_s[:, None] + after.cost + price
         if not cost.size:
             return found[:0]
-        # Each takes its best partner, so that no one candidate fills the list.
+        # Each takes its best partner, so that no one match fills the list.
         best = np.r_[
             np.c_[range(len(found)), cost.argmin(1)], np.c_[cost.argmin(0), range(len(rows))]
         ]
@@ -66,7 +73,7 @@ def chains(route: Route, elites: list[Candidates]) -> Chains:
         found = Chains(
             np.c_[found.index[i], rows[j]],
             np.c_[found.shift[i], shift[i, j]],
-            np.c_[found.laps[i], laps[i, j]],
+            np.c_[found.on_orbit[i], on_orbit[i, j]],
             np.c_[found.dates[i, 0], last[i, j]],
             cost[i, j],
             found.midcourse_m_s[i] + after.midcourse_m_s[j] + price[i, j],
@@ -76,98 +83,103 @@ def chains(route: Route, elites: list[Candidates]) -> Chains:
 
 
 def _beam(cost: Array, duration: Array) -> Array:
-    """The rows that are least dearer than the cheapest that takes no longer."""
-    order = np.argsort(duration, kind="stable")
-    return order[np.argsort(cost[order] - np.minimum.accumulate(cost[order]), kind="stable")[:BEAM]]
+    """The rows that are nearest to the front of cost against time."""
+    return np.argsort(above_front(cost, duration), kind="stable")[:BEAM]
 
 
-def _speed_m_s(hop: Hop, after: Candidates) -> float:
+def _speed_m_s(hop: Hop, after: Matches) -> float:
     """A typical speed where a hop starts."""
-    seen = hop.model.relative(hop.starts[0].center, after.t[:, 0], after.own[:, 0])
+    seen = hop.model.relative(hop.starts[0].center, after.t[:, 0], after.states[:, 0])
     return 1e3 * float(np.median(norm(seen[:, 3:]))) if len(after) else 0.0
 
 
-def _at_flyby(hop: Hop, arrives: Array, before: Candidates, after: Candidates) -> tuple[Array, ...]:
-    """No laps, the shift of the next hop, and the price of joining each pair at the periapsis."""
+def _price_flyby(hop: Hop, arrives: Array, before: Matches, after: Matches) -> tuple[Array, ...]:
+    """The same as `_price_stay`, for pairs that join at a periapsis, with no time on an orbit."""
     from scipy.spatial.distance import cdist
 
     shift, speed_m_s = whole_cycles(arrives - after.dates[:, 0], hop.cycle), _speed_m_s(hop, after)
-    middle = hop.departure[0] + (hop.cycle / 2 if hop.cycle < inf else 0.0)
     places = []
     for own, side in (before, 1), (after, 0):
-        t = own.t[:, side] + whole_cycles(middle - own.t[:, side], hop.cycle)
+        t = own.t[:, side] + into_first_cycle(hop, own.t[:, side])
         places.append(
-            likeness(hop.model.relative(hop.starts[0].center, t, own.own[:, side]), speed_m_s / 2)
+            priced_coordinates(
+                hop.model.relative(hop.starts[0].center, t, own.states[:, side]), speed_m_s / 2
+            )
         )
     late = np.abs(arrives - after.dates[:, 0] - shift) / (before.duration[:, None] + after.duration)
-    return 0 * shift, shift, cdist(*places) + DELAY * speed_m_s * late
+    return 0 * shift, shift, cdist(*places) + delay_m_s(late, speed_m_s)
 
 
-def _at_stay(
-    hop: Hop, stay: Stay, arrives: Array, before: Candidates, after: Candidates
+def _price_stay(
+    hop: Hop, stay: Stay, arrives: Array, before: Matches, after: Matches
 ) -> tuple[Array, ...]:
     """The time along the orbit, the shift of the next hop, and the price of joining each pair."""
     end = hop.starts[0]
     assert isinstance(end, OnOrbit)
     scale = end.path.model.time_s / hop.model.time_s
-    laps, waits = after.phase[:, 0] - before.phase[:, 1:], after.dates[:, 0] - arrives
+    on_orbit, waits = after.phase[:, 0] - before.phase[:, 1:], after.dates[:, 0] - arrives
     if isinstance(end.orbit, Orbit):
         aim = (
             waits / scale - end.orbit.period / 2
             if hop.cycle == inf
             else 0.9 * stay.duration / scale
         )
-        laps = laps + end.orbit.period * np.ceil((np.maximum(aim, 0) - laps) / end.orbit.period)
-    shift = whole_cycles(laps * scale - waits, hop.cycle)
+        on_orbit = on_orbit + end.orbit.period * np.ceil(
+            (np.maximum(aim, 0) - on_orbit) / end.orbit.period
+        )
+    shift = whole_cycles(on_orbit * scale - waits, hop.cycle)
     waits = waits + shift
-    late = np.abs(waits - laps * scale) + (stay.duration - waits).clip(0)
-    price = DELAY * _speed_m_s(hop, after) * late / (before.duration[:, None] + after.duration)
-    return laps, shift, np.where((waits > 0) & (laps > 0), price, inf)
+    late = np.abs(waits - on_orbit * scale) + (stay.duration - waits).clip(0)
+    price = delay_m_s(late / (before.duration[:, None] + after.duration), _speed_m_s(hop, after))
+    return on_orbit, shift, np.where((waits > 0) & (on_orbit > 0), price, inf)
 
 
-def chained(
-    route: Route, elites: list[Candidates], chosen: Chains
+def chain_guesses(
+    route: Route, matches: list[Matches], chosen: Chains
 ) -> list[tuple[list[Node], End, End]]:
     """Each chain's nodes, with its conditions and limits, and its two ends."""
-    picked = [own[chosen.index[:, k]] for k, own in enumerate(elites)]
+    picked = [own[chosen.index[:, k]] for k, own in enumerate(matches)]
     picked = [
         replace(own, shift=own.shift + chosen.shift[:, k, None]) for k, own in enumerate(picked)
     ]
-    parts = [guesses(hop, own) for hop, own in zip(route._hops, picked, strict=True)]
+    parts = [hop_guesses(hop, own) for hop, own in zip(route._hops, picked, strict=True)]
     found = []
     for row, (nodes, *later) in enumerate(zip(*parts, strict=True)):
         for k, (stop, ahead) in enumerate(zip(route.via, later, strict=True)):
             if isinstance(stop, Stay):
-                phase, laps = picked[k].phase[row, 1], chosen.laps[row, k + 1]
+                phase, on_orbit = picked[k].phase[row, 1], chosen.on_orbit[row, k + 1]
                 nodes = [
                     *nodes[:-1],
-                    *_stayed(route._hops[k], stop, nodes[-1], ahead[0], phase, laps),
+                    *_stay_nodes(route._hops[k], stop, nodes[-1], ahead[0], phase, on_orbit),
                     *ahead[1:],
                 ]
             else:
-                nodes = _flown_by(route, nodes, ahead)
-        start, end = route.starts[picked[0].variant[row, 0]], route.ends[picked[-1].variant[row, 1]]
-        found.append((route._bounded(nodes, end), start, end))
+                nodes = _join_at_flyby(route, nodes, ahead)
+        start, end = (
+            route.starts[picked[0].end_index[row, 0]],
+            route.ends[picked[-1].end_index[row, 1]],
+        )
+        found.append((route._with_time_bounds(nodes, end), start, end))
     return found
 
 
-def _flown_by(route: Route, nodes: list[Node], ahead: list[Node]) -> list[Node]:
+def _join_at_flyby(route: Route, nodes: list[Node], ahead: list[Node]) -> list[Node]:
     """Two hops, stretched so that they pass the periapsis at one time."""
     (first, arrives), (leaves, last) = ((own[0].t, own[-1].t) for own in (nodes, ahead))
     middle = (arrives + leaves) / 2
     t = np.interp([n.t for n in nodes[:-1]], [first, arrives], [first, middle])
     t = np.r_[t, np.interp([n.t for n in ahead], [leaves, last], [middle, last])]
-    return retimed(route.model, [*nodes[:-1], replace(ahead[0], burn=True), *ahead[1:]], t)
+    return retime(route.model, [*nodes[:-1], replace(ahead[0], burn=True), *ahead[1:]], t)
 
 
-def _stayed(
-    hop: Hop, stay: Stay, opening: Node, closing: Node, phase: float, laps: float
+def _stay_nodes(
+    hop: Hop, stay: Stay, opening: Node, closing: Node, phase: float, on_orbit: float
 ) -> list[Node]:
     """The nodes of a stay. With no limit on its distance it is on the orbit itself."""
     end = hop.ends[0]
     assert isinstance(end, OnOrbit)
-    nodes = end._nodes(opening.t, phase, phase + laps, phase, 0.3)
+    nodes = end._nodes(opening.t, phase, phase + on_orbit, phase, STAY_STRIDE)
     t = np.interp([n.t for n in nodes], [nodes[0].t, nodes[-1].t], [opening.t, closing.t])
-    (first, *between, last), (before, after) = retimed(hop.model, nodes, t), stay._captured
+    (first, *between, last), (before, after) = retime(hop.model, nodes, t), stay._captured
     first = opening if stay.within_km == inf else replace(first, burn=True, conditions=before)
     return stay._span.over([first, *between, replace(last, conditions=after)])

@@ -1,7 +1,7 @@
 """An orbit's counterpart in another model: the trajectory there that is nearest to its revolutions.
 
 It differs with the date and the phase. So a search first aims at the orbit itself, carried into the
-model's pulsating frame. A draft that survives gets a counterpart through its own date and phase,
+model's pulsating frame. A candidate that survives gets a counterpart through its date and phase,
 along which it may still slide, and at last one to meet exactly.
 """
 
@@ -13,8 +13,9 @@ import numpy as np
 from tubeway.design.ends import End, Rendezvous
 from tubeway.design.orbit_end import OnOrbit
 from tubeway.errors import TubewayError
-from tubeway.numerics.screening.drafts import Draft
-from tubeway.numerics.screening.rounds import Round, screened
+from tubeway.numerics.screening.batch import Round
+from tubeway.numerics.screening.iterates import Iterate
+from tubeway.numerics.screening.rounds import screen
 from tubeway.numerics.shooting.coasts import clean_nodes, legs_of
 from tubeway.numerics.shooting.nodes import Node
 from tubeway.space.model import Model
@@ -22,9 +23,9 @@ from tubeway.space.orbit import Orbit
 from tubeway.space.systems import System
 from tubeway.space.trajectory import Trajectory
 
-SLACK = 0.5  # revolutions by which a draft may slide along one, either way
+SLACK = 0.5  # revolutions by which a candidate may slide along one, either way
 STRIDE = 0.8  # local time scales between a counterpart's nodes
-COAST = Round(steps=5, softness=1.0, surcharge=np.inf)
+COAST = Round(steps=5, smoothing=1.0, surcharge=np.inf)
 CLOSED = 1e-7  # of the system's unit of speed: the gaps of a converged counterpart are worth less
 
 
@@ -53,8 +54,8 @@ class Counterpart(OnOrbit):
 
 
 @dataclass(frozen=True, eq=False)
-class Meeting(Rendezvous):
-    """The last counterpart of a draft, which it meets exactly."""
+class OnCounterpart(Rendezvous):
+    """The last counterpart of a candidate, which it meets exactly."""
 
     _: KW_ONLY
     origin: OnOrbit
@@ -64,32 +65,32 @@ class Meeting(Rendezvous):
         return self.origin.center
 
 
-def is_foreign(end: End) -> bool:
+def needs_counterpart(end: End) -> bool:
     """Whether an end is an orbit that is not yet a trajectory of the transfer's model."""
     return isinstance(end, OnOrbit) and not end.in_own_model
 
 
-def nearer(
+def next_counterparts(
     model: Model, ends: Sequence[tuple[OnOrbit, Node]], sense: int
 ) -> list[tuple[End, Node] | None]:
     """For foreign ends and their nodes, the next counterpart and the node on it, or None."""
     guesses = [revolutions(end, node, sense) for end, node in ends]
-    drafts = {
-        i: Draft(nodes, np.zeros(len(nodes)), 1.0) for i, nodes in enumerate(guesses) if nodes
+    iterates = {
+        i: Iterate(nodes, np.zeros(len(nodes)), 1.0) for i, nodes in enumerate(guesses) if nodes
     }
     closed: dict[int, list[Node]] = {}
     for _ in range(3):
-        moved = screened(model, list(drafts.values()), {}, COAST) if drafts else []
-        drafts = dict(zip(drafts, moved, strict=True))
-        for index, draft in list(drafts.items()):
+        moved = screen(model, list(iterates.values()), {}, COAST) if iterates else []
+        iterates = dict(zip(iterates, moved, strict=True))
+        for index, iterate in list(iterates.items()):
             system = ends[index][0].system
-            if draft.merit_m_s < CLOSED * 1e3 * system.length_km / system.time_s:
-                closed[index] = drafts.pop(index).nodes
+            if iterate.merit_m_s < CLOSED * 1e3 * system.length_km / system.time_s:
+                closed[index] = iterates.pop(index).nodes
     return [_on(*ends[i], closed[i]) if i in closed else None for i in range(len(ends))]
 
 
 def revolutions(end: OnOrbit, node: Node, sense: int) -> list[Node]:
-    """The orbit's nodes about a draft's end, or none where the model cannot place them."""
+    """The orbit's nodes about a candidate's end, or none where the model cannot place them."""
     phase, reach = (
         end._phase_of(node),
         np.array([-2 * SLACK, end.counterpart_revolutions + 2 * SLACK]),
@@ -106,8 +107,13 @@ def revolutions(end: OnOrbit, node: Node, sense: int) -> list[Node]:
     return nodes
 
 
+def trajectory_through(model: Model, nodes: list[Node]) -> Trajectory:
+    """The trajectory that some continuous nodes stand for."""
+    return Trajectory(tuple(legs_of(model, clean_nodes(nodes))))
+
+
 def _on(end: OnOrbit, node: Node, line: list[Node]) -> tuple[End, Node]:
-    path, t = Trajectory(tuple(legs_of(end.model, clean_nodes(line)))), node.t
+    path, t = trajectory_through(end.model, line), node.t
     origin = end.origin if isinstance(end, Counterpart) else end
     pinned = origin.phases is not None and origin.phases[0] == origin.phases[1]
     slack = SLACK * origin.revolution * origin.path.model.time_s / end.model.time_s * (not pinned)
@@ -117,7 +123,7 @@ def _on(end: OnOrbit, node: Node, line: list[Node]) -> tuple[End, Node]:
         dates = (
             dates if dates[0] <= dates[1] else (float(np.clip(t, node.earliest, node.latest)),) * 2
         )
-        fresh: End = Meeting(end.model, path, dates=dates, origin=origin)
+        fresh: End = OnCounterpart(end.model, path, dates=dates, origin=origin)
         node = replace(node, earliest=dates[0], latest=dates[1])
     else:
         fresh = Counterpart(end.model, path, dates=end.dates, phases=near, origin=origin)

@@ -13,7 +13,7 @@ import numpy as np
 from tubeway.design.rows import Rows
 from tubeway.space.arrays import Array
 
-FAVOURED = 20  # the rank at which an elite has half the offspring of the best
+HALF_WEIGHT_RANK = 20  # has half the offspring of the best, so that no one family takes over
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,12 @@ class Elites(Rows):
 
     def _selection_weights(self) -> Array:
         """How many offspring each of the `fittest` gets, in proportion. It falls with the rank."""
-        return 1 / (FAVOURED + np.arange(len(self)))
+        return rank_weights(np.arange(len(self)))
+
+
+def rank_weights(ranks: Array) -> Array:
+    """Selection weights that fall with the rank, counted from 0."""
+    return 1 / (HALF_WEIGHT_RANK + ranks)
 
 
 E = TypeVar("E", bound=Elites)
@@ -68,8 +73,10 @@ def evolve(
     """
 
     def mutants(elites: E, count: int, rng: np.random.Generator) -> Array:
-        odds = elites._selection_weights()
-        return mutated(rng.choice(elites.genes, count, p=odds / odds.sum()), rng, scales, choices)
+        weights = elites._selection_weights()
+        return mutate(
+            rng.choice(elites.genes, count, p=weights / weights.sum()), rng, scales, choices
+        )
 
     elites, shape = first.fittest(keep), (size, first.genes.shape[1])
     while True:
@@ -80,7 +87,7 @@ def evolve(
         elites = elites.joined(elites, trial(genes)).fittest(keep)
 
 
-def mutated(
+def mutate(
     parents: Array, rng: np.random.Generator, scales: tuple[float, float], choices: Sequence[int]
 ) -> Array:
     """Rows of genes, each moved at its own scale between `scales`, except in its `choices`."""

@@ -84,7 +84,7 @@ class End(ABC):
         """Each of its keys that could be in a search's way, and the end without that key."""
         yield from ()
 
-    def _burned(
+    def _with_burns(
         self, t: Array, own: Array, genes: Array, hints: SamplingHints, phase: Array
     ) -> EndSamples:
         """Samples with a burn from three genes. Most are small, and along the velocity."""
@@ -124,7 +124,7 @@ def hill(model: Model, body: str, distance_km: Array | float) -> tuple[Array, Ar
     return radius_km, np.sqrt(own.gm / radius_km / 3)
 
 
-def governor(model: Model, t: float, state: Array) -> str:
+def dominant_body(model: Model, t: float, state: Array) -> str:
     """The body that governs a state."""
     scaling = LocalScaling(model, [Node(t, state)])
     return scaling.names[scaling.anchor[0]]
@@ -139,14 +139,16 @@ class AtState(End):
 
     @cached_property
     def center(self) -> str:
-        return governor(self.model, float(np.clip(self.model.start_time, *self.dates)), self.state)
+        return dominant_body(
+            self.model, float(np.clip(self.model.start_time, *self.dates)), self.state
+        )
 
     @property
     def planar(self) -> bool:
         return not self.state[2::3].any()
 
     def sample(self, t: Array, genes: Array, hints: SamplingHints) -> EndSamples:
-        return self._burned(t, np.tile(self.state, (len(t), 1)), genes[:, 1:], hints, 0 * t)
+        return self._with_burns(t, np.tile(self.state, (len(t), 1)), genes[:, 1:], hints, 0 * t)
 
     def node(self, t: float, state: Array, phase: float) -> Node:
         if self.dates[0] == self.dates[1]:
@@ -172,7 +174,7 @@ class Rendezvous(End):
     @cached_property
     def center(self) -> str:
         middle = np.array([sum(self.dates) / 2])
-        return governor(self.model, middle[0], self.states(middle)[0])
+        return dominant_body(self.model, middle[0], self.states(middle)[0])
 
     @property
     def planar(self) -> bool:
@@ -194,7 +196,7 @@ class Rendezvous(End):
         return found
 
     def sample(self, t: Array, genes: Array, hints: SamplingHints) -> EndSamples:
-        return self._burned(t, self.states(t), genes[:, 1:], hints, 0 * t)
+        return self._with_burns(t, self.states(t), genes[:, 1:], hints, 0 * t)
 
     def node(self, t: float, state: Array, phase: float) -> Node:
         return Node(t, state, conditions=(Condition("the rendezvous", self._off),))

@@ -1,12 +1,13 @@
-"""The nodes of a hop's candidates, from their arcs flown again."""
+"""The nodes of a hop's matches, from their arcs flown again."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from tubeway.design.arcs import GENES, fly_arcs
 from tubeway.design.ends import hill
-from tubeway.design.hops import GENES, Hop
-from tubeway.design.matching import Candidates
+from tubeway.design.hops import Hop
+from tubeway.design.matches import Matches
 from tubeway.design.terminus_end import AtTerminus
 from tubeway.numerics.flow import fly
 from tubeway.numerics.shooting.nodes import Node, nodes_on_leg
@@ -16,26 +17,27 @@ from tubeway.space.leg import Leg
 from tubeway.space.model import Model
 
 DENSITY = 3  # samples to a step of the integrator, among which the nodes are chosen
-SPLICE = 0.75  # of the way from a terminus out to the lever, where its own arc takes over
+SPLICE = 0.75  # of the way from a terminus out to the arc's last apse, where its own arc takes over
 
 
-def guesses(hop: Hop, chosen: Candidates) -> list[list[Node]]:
-    """For each candidate, nodes from its start to its end on the model's own clock."""
+def hop_guesses(hop: Hop, chosen: Matches) -> list[list[Node]]:
+    """For each match, nodes from its start to its end on the model's own clock."""
     halves = {}
     for column, sense in enumerate(hop.senses):
-        cloud = hop.fly(sense, chosen.genes[:, column * GENES : (column + 1) * GENES], DENSITY)
+        arcs = fly_arcs(hop, sense, chosen.genes[:, column * GENES : (column + 1) * GENES], DENSITY)
         halves[sense] = [
             _until(legs, meet, sense)
-            for legs, meet in zip(cloud.legs, chosen.meet[:, int(sense < 0)], strict=True)
+            for legs, meet in zip(arcs.legs, chosen.meet[:, int(sense < 0)], strict=True)
         ]
     if len(hop.senses) == 1:
-        halves[-sense] = _spliced(hop, chosen, halves[sense])
+        halves[-sense] = _terminus_arcs(hop, chosen, halves[sense])
     return [
-        _joined(hop, chosen[k : k + 1], halves[1][k], halves[-1][k]) for k in range(len(chosen))
+        _join_halves(hop, chosen[k : k + 1], halves[1][k], halves[-1][k])
+        for k in range(len(chosen))
     ]
 
 
-def retimed(model: Model, nodes: list[Node], t: Array) -> list[Node]:
+def retime(model: Model, nodes: list[Node], t: Array) -> list[Node]:
     """The nodes at slightly other times, each in the same place beside its nearest body."""
     states = LocalScaling(model, nodes).states(np.arange(len(t)), t, np.zeros((len(t), 1, 6)))[:, 0]
     moved = zip(nodes, t.tolist(), states, strict=True)
@@ -53,31 +55,31 @@ def _until(legs: list[Leg], t: float, sense: int) -> list[Leg]:
     return kept
 
 
-def _spliced(hop: Hop, chosen: Candidates, flown: list[list[Leg]]) -> list[list[Leg]]:
+def _terminus_arcs(hop: Hop, chosen: Matches, flown: list[list[Leg]]) -> list[list[Leg]]:
     """Arcs from the terminus that was aimed at, out to where the flown ones are now cut.
 
     The gap is then far from the body, where it is small beside the distance.
     """
     (sense,), model = hop.senses, hop.model
-    aimed, home, ends = int(sense > 0), hop.side(-sense)[0].center, []
+    aimed, center, ends = int(sense > 0), hop.side(-sense)[0].center, []
     through: list[list[Leg]] = [[] for _ in flown]
     for index, (legs, t) in enumerate(zip(flown, chosen.t[:, aimed], strict=True)):
         if chosen.assist[index] >= 0:
-            end, flown[index], through[index] = _assisted(hop, chosen[index : index + 1], legs)
+            end, flown[index], through[index] = _flyby_arcs(hop, chosen[index : index + 1], legs)
             ends.append(end)
             continue
         leg = legs[-1]
         times, states = leg.t[::sense], leg.states[::sense]
-        distance = norm(model.relative(home, times, states)[:, :3])
+        distance = norm(model.relative(center, times, states)[:, :3])
         away = np.abs(distance - distance[-1]) * (sense * (times - chosen.meet[index, aimed]) >= 0)
         far = np.flatnonzero((away >= SPLICE * away.max()) & (sense * (times - t) < 0))
         ends.append(times[far[-1]] if len(far) else t)
         flown[index] = _until(legs, ends[-1], sense)
-    arcs = fly(model, chosen.own[:, aimed], chosen.t[:, aimed], ends, density=DENSITY)
+    arcs = fly(model, chosen.states[:, aimed], chosen.t[:, aimed], ends, density=DENSITY)
     return [[leg, *more] for leg, more in zip(arcs, through, strict=True)]
 
 
-def _assisted(hop: Hop, one: Candidates, legs: list[Leg]) -> tuple[float, list[Leg], list[Leg]]:
+def _flyby_arcs(hop: Hop, one: Matches, legs: list[Leg]) -> tuple[float, list[Leg], list[Leg]]:
     """Where the terminus's arc ends, the flown coasts up to the flyby's, and the flyby's own."""
     (sense,), model, moon = hop.senses, hop.model, hop.bodies[one.assist[0]]
     t, there = float(one.meet[0, int(sense < 0)]), float(one.t[0, int(sense > 0)])
@@ -90,7 +92,7 @@ def _assisted(hop: Hop, one: Candidates, legs: list[Leg]) -> tuple[float, list[L
     return t + sense * spans[0], _until(legs, t - sense * spans[1], sense), [inner, outer]
 
 
-def _joined(hop: Hop, one: Candidates, forward: list[Leg], backward: list[Leg]) -> list[Node]:
+def _join_halves(hop: Hop, one: Matches, forward: list[Leg], backward: list[Leg]) -> list[Node]:
     """The nodes of both halves, with a burn where a coast begins and the ends in their places."""
     halves = []
     for legs, shift in (forward, one.shift[0, 0]), (backward[::-1], one.shift[0, 1]):
@@ -98,23 +100,25 @@ def _joined(hop: Hop, one: Candidates, forward: list[Leg], backward: list[Leg]) 
         halves.append([n for first, *rest in coasts for n in (replace(first, burn=True), *rest)])
     first, second = halves
     if len(hop.senses) == 2 and (late := float(np.diff(one.meet + one.shift)[0, 0])):
-        first, second = _evened(hop, first, second, late)
+        first, second = _synchronise(hop, first, second, late)
     nodes = [*first, *second]
     start, end = (
-        side[one.variant[0, k]].node(float(one.dates[0, k]), one.own[0, k], float(one.phase[0, k]))
+        side[one.end_index[0, k]].node(
+            float(one.dates[0, k]), one.states[0, k], float(one.phase[0, k])
+        )
         for k, side in enumerate((hop.starts, hop.ends))
     )
     burned = not isinstance(hop.ends[0], AtTerminus)
     nodes = [start, *nodes[isinstance(hop.starts[0], AtTerminus) : -1], replace(end, burn=burned)]
-    return [n for n, ahead in zip(nodes, [*nodes[1:], None], strict=True) if _apart(n, ahead)]
+    return [n for n, ahead in zip(nodes, [*nodes[1:], None], strict=True) if _is_needed(n, ahead)]
 
 
-def _apart(node: Node, ahead: Node | None) -> bool:
+def _is_needed(node: Node, ahead: Node | None) -> bool:
     """Whether a node is more than the last sample of a coast, just before the next one's first."""
     return ahead is None or not node.plain or node.t < ahead.t
 
 
-def _evened(
+def _synchronise(
     hop: Hop, first: list[Node], second: list[Node], late: float
 ) -> tuple[list[Node], list[Node]]:
     """The two halves, stretched so that they meet at one time although the second was `late`."""
@@ -122,5 +126,5 @@ def _evened(
     share = late / max(before + after, abs(late), 1e-300)
     t = [n.t + share * (n.t - first[0].t) for n in first]
     t += [n.t - share * (second[-1].t - n.t) for n in second]
-    nodes = retimed(hop.model, [*first, *second], np.array(t))
+    nodes = retime(hop.model, [*first, *second], np.array(t))
     return nodes[: len(first)], nodes[len(first) :]

@@ -104,7 +104,7 @@ class OnOrbit(End):
         own = self.states(t, phases)
         if self.tube:
             return EndSamples(own, own, 0 * t, phases)
-        samples = self._burned(t, own, genes[:, 1:], hints, phases)
+        samples = self._with_burns(t, own, genes[:, 1:], hints, phases)
         branches = self._branches[hints.sense > 0]
         for index, branch in enumerate(branches):
             on = genes[:, 4] // (ON_TUBES / len(branches)) == index

@@ -134,7 +134,7 @@ class Route:
             hops.append(hop)
         return hops
 
-    def _bounded(self, nodes: list[Node], end: End) -> list[Node]:
+    def _with_time_bounds(self, nodes: list[Node], end: End) -> list[Node]:
         """A guess with the bounds on its times."""
         first, *between, last = nodes
         unbound = self.window is None and self.model.free_phase and 0 < self._cycle < inf
@@ -151,12 +151,12 @@ class Route:
             nodes = Span("the first burn", longest=0.0).over(nodes, 0, 1)
         return nodes
 
-    def _eased(self) -> Iterator[tuple[str, "Route"]]:
+    def _relaxations(self) -> Iterator[tuple[str, "Route"]]:
         """Each requirement that could be in a search's way, and the route without it."""
         for side in ("starts", "ends"):
-            eased = [dict(end._relaxations()) for end in getattr(self, side)]
-            for key in eased[0]:
-                yield key, replace(self, **{side: [own[key] for own in eased]})  # type: ignore[arg-type]
+            relaxed = [dict(end._relaxations()) for end in getattr(self, side)]
+            for key in relaxed[0]:
+                yield key, replace(self, **{side: [own[key] for own in relaxed]})  # type: ignore[arg-type]
         if self.ends[0].dates[0] < self.ends[0].dates[1]:
             key = "duration" if self.duration[0] else "max_duration"
             typical = self.model.system.time_s / self.model.time_s if self.model.system else 0.0

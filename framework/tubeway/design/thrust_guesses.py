@@ -135,7 +135,7 @@ def steered_guesses(
         for k, side, arc in (0, forward, first[row]), (-1, backward, second[row]):
             ends.append(side.ends[arc])
             nodes[k] = _on_end(ends[-1], nodes[k], side.own[arc], side.phases[arc])
-        yield Guess(route._bounded(nodes, ends[1]), ends[0], ends[1], float(m_s[row]))
+        yield Guess(route._with_time_bounds(nodes, ends[1]), ends[0], ends[1], float(m_s[row]))
 
 
 def given_guess(route: Route, path: Trajectory, rng: np.random.Generator) -> Guess:
@@ -153,7 +153,7 @@ def given_guess(route: Route, path: Trajectory, rng: np.random.Generator) -> Gue
             nearest.append((misses.min(), end, samples.phase[misses.argmin()]))
         _, end, phase = min(nearest, key=lambda found: found[0])
         nodes[k], ends = _on_end(end, node, node.state, phase), [*ends, end]
-    return Guess(route._bounded(nodes, ends[1]), ends[0], ends[1], path.midcourse_m_s)
+    return Guess(route._with_time_bounds(nodes, ends[1]), ends[0], ends[1], path.midcourse_m_s)
 
 
 def _on_end(end: End, node: Node, state: Array, phase: float) -> Node:

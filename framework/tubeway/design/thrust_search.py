@@ -16,12 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from tubeway.design.contenders import distinct
-from tubeway.design.correction import Design, _trimmed
-from tubeway.design.counterparts import Meeting, is_foreign, nearer
+from tubeway.design.candidates import distinct
+from tubeway.design.correction import Design, trim_idle_coasts
+from tubeway.design.counterparts import OnCounterpart, needs_counterpart, next_counterparts
 from tubeway.design.ends import AtState, End
 from tubeway.design.route import FLIGHT, Route
-from tubeway.design.search import SearchResult, _searched
+from tubeway.design.search import SearchResult, search_once
 from tubeway.design.stays import Stay
 from tubeway.design.terminus_end import AtTerminus
 from tubeway.design.thrust_guesses import GUESSES, Guess, given_guess, steered_guesses
@@ -167,7 +167,7 @@ def _impulsive_guesses(route: Route, context: Context, effort: float) -> list[Gu
     """The best families with impulses. With `via` they are the only guesses, so twice as many."""
     factor, found = 2 if route.via else 1, []
     effort = np.sqrt(effort) * SETTINGS.impulsive_effort * factor
-    designs = _searched(replace(route, burns=4), context, effort, 2)[0].designs
+    designs = search_once(replace(route, burns=4), context, effort, 2)[0].designs
     for design in designs[: SETTINGS.families * factor]:
         # A design of the front has a time limit of its own.
         nodes = _with_flight_time(clean_nodes(design.nodes), *route.duration)
@@ -248,7 +248,7 @@ def _best_distinct(route: Route, candidates: list[Candidate], count: int) -> lis
 def _optimise_candidate(route: Route, candidate: Candidate) -> Design | SolverError:
     """A candidate at its optimum, or the reason why it has none."""
     try:
-        while is_foreign(candidate.start) or is_foreign(candidate.end):
+        while needs_counterpart(candidate.start) or needs_counterpart(candidate.end):
             candidate = _move_to_counterparts(route, candidate)
             candidate = _run_rounds(2, candidate) or candidate
         solution, again = _optimum(candidate.plan), partial(initial_plan, candidate.plan.problem)
@@ -270,8 +270,8 @@ def _move_to_counterparts(route: Route, candidate: Candidate) -> Candidate:
     """The candidate with each orbit of another model replaced by its next counterpart."""
     ends, nodes = [candidate.start, candidate.end], list(candidate.plan.nodes)
     for k, sense in (0, 1), (-1, -1):
-        if is_foreign(ends[k]):
-            if (found := nearer(route.model, [(ends[k], nodes[k])], sense)[0]) is None:  # type: ignore[list-item]
+        if needs_counterpart(ends[k]):
+            if (found := next_counterparts(route.model, [(ends[k], nodes[k])], sense)[0]) is None:  # type: ignore[list-item]
                 raise SolverError("The orbit has no counterpart in the model there.")
             ends[k], nodes[k] = found
     return Candidate(
@@ -286,7 +286,7 @@ def _design(route: Route, candidate: Candidate, solution: Solution) -> Design:
     timed = replace(route, duration=(route.duration[1],) * 2) if coasts else route
     legs = [
         leg
-        for leg in _trimmed(timed, solution.trajectory, met, solution.nodes).legs
+        for leg in trim_idle_coasts(timed, solution.trajectory, met, solution.nodes).legs
         if len(leg.t) > 1
     ]
     places = [
@@ -302,8 +302,8 @@ def _design(route: Route, candidate: Candidate, solution: Solution) -> Design:
             if leg.thrust is not None
         ]
         switching = switching + [shift[0] - shift[len(shift) // 2] if shift else 0.0, 0.0]
-    start, end = (end.origin if isinstance(end, Meeting) else end for end in met)
-    first, last = (end.other.legs[0] if isinstance(end, Meeting) else None for end in met)
+    start, end = (end.origin if isinstance(end, OnCounterpart) else end for end in met)
+    first, last = (end.other.legs[0] if isinstance(end, OnCounterpart) else None for end in met)
     return Design(
         trajectory=path,
         cost_m_s=path.midcourse_m_s,

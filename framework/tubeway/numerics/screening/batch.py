@@ -1,253 +1,254 @@
-"""Guesses side by side as one subproblem, in the corrector's own charts and conditions."""
+"""Guesses side by side as one subproblem, in the corrector's own scaling and conditions."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from tubeway.numerics.screening.drafts import Draft
-from tubeway.numerics.screening.subproblem import Penalty, Subproblem
+from tubeway.numerics.screening.iterates import Iterate
+from tubeway.numerics.screening.penalties import Defects, Intervals, NodeFunction, NodePenalties
+from tubeway.numerics.screening.settings import PENALTY
+from tubeway.numerics.screening.subproblem import Subproblem
 from tubeway.numerics.shooting.blocks import CoastBlock, ConditionBlock
-from tubeway.numerics.shooting.nodes import Condition
+from tubeway.numerics.shooting.nodes import Condition, Node
 from tubeway.numerics.shooting.scaling import LocalScaling
 from tubeway.numerics.shooting.spans import burn_free_nodes, spans_of
 from tubeway.space.arrays import Array, norm
 from tubeway.space.model import Model
 
-TOLERANCE = 1e-9  # of the flights; their error is then far below the softness of a constraint
-EXACT = 30.0  # a constraint's price, in local speeds: above most multipliers
-STIFF = 3e-4  # a constraint's softness; with less, rounding spoils the normal equations
-IMMOBILE = 1e12  # the damping of a fixed node, over that of any other
-FREE = 1e-3  # of the least local speed: smaller burns are smoothed as if they were this large
-PREFERRED = 0.98  # the price of a terminus's burn, lest a midcourse burn beside it tie with it
-LOW = 8.0  # least radii within which a pass is kept above the body
+
+class Round(NamedTuple):
+    """The settings of one round of screening."""
+
+    steps: int
+    smoothing: float
+    """That of a burn at zero, as a share of all midcourse burns."""
+    surcharge: float
+    """How much dearer a burn is at a node that is not marked for one."""
+    least_price: float = 1.0
+    """The least local speed by which constraints are priced, in units of the slowest node's.
+
+    With few burns the multipliers are large where the motion is slow, and a cheap gap there would
+    stand in for one more burn.
+    """
 
 
 class Batch:
-    """The unknowns are a row for each node: its time, its chart's coordinates, and any extras."""
+    """The unknowns are a row for each node: its time, its scaled coordinates, and any extras."""
 
     def __init__(
         self,
         model: Model,
-        drafts: Sequence[Draft],
+        iterates: Sequence[Iterate],
         axes: list[int],
         floors_km: Mapping[str, float],
-        softness: float,
-        surcharge: float,
-        rigor: float,
+        settings: Round,
     ) -> None:
-        self.model, self.drafts, self.axes = model, drafts, axes
-        self.nodes = [node for draft in drafts for node in draft.nodes]
-        counts = np.array([len(draft.nodes) for draft in drafts])
-        self.edges, self.owner = np.r_[0, counts.cumsum()], np.repeat(range(len(drafts)), counts)
+        self.model, self.iterates, self.axes = model, iterates, axes
+        self.nodes = [node for own in iterates for node in own.nodes]
+        self.spans = [list(spans_of(own.nodes)) for own in iterates]
+        counts = np.array([len(own.nodes) for own in iterates])
+        self.edges, self.owner = np.r_[0, counts.cumsum()], np.repeat(range(len(counts)), counts)
         self.scaling = LocalScaling(model, self.nodes)
         self.speed_m_s = 1e3 * self.scaling.units[:, 3]
         longest = np.maximum.reduceat(self.scaling.time_scale, self.edges[:-1])
-        self.segments = CoastBlock(self.scaling, float(np.median(longest)), axes)
-        extras = max(sum(len(c.extras) for c in node.conditions) for node in self.nodes)
+        self.coasts = CoastBlock(self.scaling, float(np.median(longest)), axes)
+        extras = max(sum(len(c.extras) for c in n.conditions) for n in self.nodes)
         self.width = 1 + len(axes) + extras
         self.scales = np.ones((len(self.nodes), self.width))
         """What makes each unknown comparable: a time counts in its guess's longest time scale."""
-        self.scales[:, 0] = self.segments.time_unit / longest[self.owner]
+        self.scales[:, 0] = self.coasts.time_unit / longest[self.owner]
+
+        slowest_m_s = np.minimum.reduceat(self.speed_m_s, self.edges[:-1])
+        least_m_s = settings.least_price * slowest_m_s[self.owner]
+        self.price_m_s = PENALTY.constraint_price * np.maximum(self.speed_m_s, least_m_s)
+        """That of a constraint at each node."""
+        self.time_price_m_s = np.bincount(self.owner, self.price_m_s) / counts
+        """That of a bound on a time, for each guess."""
+        self.burns_m_s = np.maximum(
+            [own.burns_m_s.sum() for own in iterates], PENALTY.least_burns * slowest_m_s
+        )
+        """The sum of each guess's midcourse burns, to which their smoothing is scaled."""
 
         metric = self.scales**2 / counts[self.owner, None]
-        metric[[node.fixed for node in self.nodes]] *= IMMOBILE
-        slowest_m_s = np.minimum.reduceat(self.speed_m_s, self.edges[:-1])
-        self.price_m_s = EXACT * np.maximum(self.speed_m_s, rigor * slowest_m_s[self.owner])
-        """That of a constraint at each node."""
-        self.scale_m_s = np.maximum([draft.burns_m_s.sum() for draft in drafts], FREE * slowest_m_s)
-        """The size of each guess's midcourse burns, to which their smoothing is scaled."""
-        self.gaps, self.burns = self._continuity(softness * self.scale_m_s, surcharge)
-        self.paid: list[Penalty] = []
-        terms = [self.gaps, self.burns, *self._schedule(), *self._conditions(floors_km)]
-        self.problem = Subproblem(self.owner, metric, terms, list(self._ties()))
+        metric[[node.fixed for node in self.nodes]] *= PENALTY.fixed_weight
+        conditions = NodePenalties(self.owner, [self._dates(), *self._conditions(floors_km)])
+        self.problem = Subproblem(
+            self.owner, metric, self._defects(settings), conditions, self._order(), self._lengths()
+        )
 
-    def moved(self, x: Array) -> Iterator[tuple[list, Array]]:
+    def nodes_at(self, x: Array) -> Iterator[tuple[list[Node], Array]]:
         """Each guess's nodes at x, and the burn that the last step left at each."""
-        z = np.zeros((len(x), 1, 6))
-        z[:, 0, self.axes] = x[:, 1 : 1 + len(self.axes)]
-        t = self.scaling.t + self.segments.time_unit * x[:, 0]
-        states, nodes = self.scaling.states(np.arange(len(x)), t, z)[:, 0], []
-        for node, time, state, row in zip(self.nodes, t.tolist(), states, x, strict=True):
-            shifts = iter(row[1 + len(self.axes) :])
-            conditions = tuple(
-                replace(c, extras=tuple(e + next(shifts) for e in c.extras)) if c.extras else c
-                for c in node.conditions
-            )
-            moved = (
-                node if node.fixed else replace(node, t=time, state=state, conditions=conditions)
-            )
-            nodes.append(moved)
-        burns_m_s, after = np.zeros(len(x)), self.burns.node + 1
-        burns_m_s[after] = norm(np.asarray(self.burns.predicted)) * self.speed_m_s[after]
+        z, own = np.zeros((len(x), 1, 6)), 1 + len(self.axes)
+        z[:, 0, self.axes] = x[:, 1:own]
+        t = self.scaling.t + self.coasts.time_unit * x[:, 0]
+        states = self.scaling.states(np.arange(len(x)), t, z)[:, 0]
+        nodes = list(map(_moved, self.nodes, t.tolist(), states, x[:, own:].tolist()))
+        defects = self.problem.defects
+        burns_m_s = np.roll(defects.norms(defects.predicted)[1], 1) * self.speed_m_s
         return ((nodes[a:b], burns_m_s[a:b]) for a, b in pairwise(self.edges))
 
     def length(self, step: Array) -> Array:
         """The largest move of any unknown of each guess."""
-        return np.maximum.reduceat(np.abs(step * self.scales).max(axis=1), self.edges[:-1])
+        return np.maximum.reduceat(np.abs(step * self.scales).ravel(), self.width * self.edges[:-1])
 
-    def within_span(self, x: Array) -> Array:
+    def within_dates(self, x: Array) -> Array:
         """The unknowns, with no time outside the dates that the model covers."""
-        first, last = (
-            np.array(self.model.span)[:, None] - self.scaling.t
-        ) / self.segments.time_unit
-        return np.column_stack([np.clip(x[:, 0], first + 1e-2, last - 1e-2), x[:, 1:]])
+        first, last = (np.array(self.model.span)[:, None] - self.scaling.t) / self.coasts.time_unit
+        times = np.clip(x[:, 0], first + PENALTY.date_margin, last - PENALTY.date_margin)
+        return np.column_stack([times, x[:, 1:]])
 
-    def _continuity(self, softness_m_s: Array, surcharge: float) -> tuple[Penalty, Penalty]:
-        """The gap in position at the end of each coast, and that in velocity, which is a burn."""
-        node = np.flatnonzero(np.diff(self.owner) == 0)
-        size, width = len(self.axes), self.width
-        defects = np.empty((len(node), size))
-        slopes = np.zeros((len(node), size, 2 * width))
-        slopes[:, :, width + 1 : width + 1 + size] = -np.eye(size)
+    def _defects(self, settings: Round) -> Defects:
+        """The jump at the end of each coast. That in velocity is a burn, where one is allowed."""
+        size, exact = len(self.axes), PENALTY.constraint_smoothing
 
-        def gaps(x: Array) -> tuple[Array, Array]:
-            own = np.hstack([x[node, : 1 + size], x[node + 1, :1]])
-            ends, found = self.segments.propagate(node, own, True, TOLERANCE)
-            defects[:] = ends - x[node + 1, 1 : 1 + size]
-            slopes[..., : 1 + size], slopes[..., width] = found[..., :-1], found[..., -1]
-            return defects[:, : size // 2].copy(), slopes[:, : size // 2].copy()
+        def evaluate(first: Array, x: Array) -> tuple[Array, Array]:
+            own = np.hstack([x[first, : 1 + size], x[first + 1, :1]])
+            ends, slopes = self.coasts.propagate(first, own, True, PENALTY.tolerance)
+            return ends - x[first + 1, 1 : 1 + size], slopes
 
-        def burns(x: Array) -> tuple[Array, Array]:  # it is called after `gaps`
-            return defects[:, size // 2 :].copy(), slopes[:, size // 2 :].copy()
-
-        factors = np.array([1.0 if own.burn else surcharge for own in self.nodes])
-        for first, draft in zip(self.edges, self.drafts, strict=False):
-            factors[[first + index for index in burn_free_nodes(draft.nodes)]] = EXACT
-        factors, speed = factors[node + 1].clip(max=EXACT), self.speed_m_s[node + 1]
-        softness = np.minimum(softness_m_s[self.owner[node]] / speed, 100 * STIFF)
-        known = np.zeros((len(node), size // 2))
-        known[:, 0] = np.concatenate([d.burns_m_s for d in self.drafts])[node + 1] / speed
-        return (
-            Penalty(node, gaps, self.price_m_s[node + 1], STIFF, vector=True),
-            Penalty(
-                node,
-                burns,
-                np.where(factors < EXACT, factors * speed, self.price_m_s[node + 1]),
-                np.where(factors < EXACT, softness, STIFF),
-                vector=True,
-                predicted=known,
-                hard=factors == EXACT,
-            ),
+        factors = np.array([1.0 if node.burn else settings.surcharge for node in self.nodes])
+        for first, own in zip(self.edges, self.iterates, strict=False):
+            factors[[first + index for index in burn_free_nodes(own.nodes)]] = np.inf
+        allowed, speed = factors < PENALTY.constraint_price, self.speed_m_s
+        smoothing = settings.smoothing * self.burns_m_s[self.owner] / speed
+        smoothing = np.where(allowed, smoothing.clip(max=PENALTY.widest_smoothing), exact)
+        price = np.where(allowed, factors * speed, self.price_m_s)
+        sizes = np.concatenate([own.burns_m_s for own in self.iterates]) / speed
+        # A jump is priced by the node at which it happens, and kept with the node before.
+        by_node = self.price_m_s, price, np.full(len(speed), exact), smoothing, sizes
+        rows = np.roll(by_node, -1, axis=1)
+        return Defects(
+            self.owner, size, evaluate, rows[:2], rows[2:4], rows[4], ~np.roll(allowed, -1)
         )
 
-    def _schedule(self) -> Iterator[Penalty]:
-        """The bounds on the nodes' times, and their order."""
-        t, unit = self.scaling.t, self.segments.time_unit
+    def _dates(self) -> NodeFunction:
+        """The bounds on the nodes' times."""
         bounds = np.array([(node.earliest, node.latest) for node in self.nodes])
         node = np.flatnonzero(np.isfinite(bounds).any(axis=1))
-        slopes = np.zeros((len(node), 1, self.width))
-        slopes[:, 0, 0] = self.scales[node, 0]
-        lower, upper = ((bounds[node] - t[node, None]) / unit * slopes[:, :, 0]).T[..., None]
-        yield Penalty(
+        scale, slopes = self.scales[node, :1], np.zeros((len(node), 1, self.width))
+        slopes[..., 0] = scale
+        bounds = (bounds[node] - self.scaling.t[node, None]) / self.coasts.time_unit * scale
+        return NodeFunction(
             node,
-            lambda x: (x[node, :1] * slopes[:, :, 0], slopes),
-            self._time_price(node),
-            STIFF,
-            lower=lower,
-            upper=upper,
+            lambda x: (x[node, :1] * scale, slopes),
+            self.time_price_m_s[self.owner[node]],
+            PENALTY.constraint_smoothing,
+            lower=bounds[:, :1],
+            upper=bounds[:, 1:],
         )
 
-        first = self.gaps.node
-        rate = unit / np.minimum(self.scaling.time_scale[first], self.scaling.time_scale[first + 1])
-        both = np.zeros((len(first), 1, 2 * self.width))
-        both[:, 0, 0], both[:, 0, self.width] = -rate, rate
+    def _order(self) -> Intervals:
+        """That no coast runs backward."""
+        first, scales = np.flatnonzero(np.diff(self.owner) == 0), self.scaling.time_scale
+        unit = np.minimum(scales[first], scales[first + 1])
+        return self._intervals(first, first + 1, unit, self.price_m_s[first], 0.0, np.inf)
 
-        def durations(x: Array) -> tuple[Array, Array]:
-            return (rate * np.diff(t / unit + x[:, 0])[first])[:, None], both
-
-        yield Penalty(first, durations, self.price_m_s[first], STIFF, upper=np.inf)
-
-    def _time_price(self, node: Array) -> Array:
-        mean = np.bincount(self.owner, self.price_m_s) / np.diff(self.edges)
-        return mean[self.owner[node]]
-
-    def _ties(self) -> Iterator[tuple[Penalty, Array]]:
+    def _lengths(self) -> list[Intervals]:
         """The bounds on the length of each span. Every guess has spans of the same names."""
-        spans = [{found[0].name: found for found in spans_of(d.nodes)} for d in self.drafts]
-        for name, (span, _, _) in spans[0].items():
+        named, found = [{own[0].name: own for own in spans} for spans in self.spans], []
+        for name, (span, _, _) in named[0].items():
             if span.shortest > 0 or span.longest < np.inf:
-                first, last = np.array([own[name][1:] for own in spans]).T + self.edges[:-1]
-                scale = self.scales[first, :1] / self.segments.time_unit
-                lengths = partial(self._lengths, first, last)
-                limits = np.array([(own[name][0].shortest, own[name][0].longest) for own in spans])
-                bounds: dict[str, Any] = {
-                    "lower": limits[:, :1] * scale,
-                    "upper": limits[:, 1:] * scale,
-                }
-                yield Penalty(first, lengths, self._time_price(first), STIFF, **bounds), last
+                first, last = np.array([own[name][1:] for own in named]).T + self.edges[:-1]
+                limits = np.array([(own[name][0].shortest, own[name][0].longest) for own in named])
+                unit = self.coasts.time_unit / self.scales[first, 0]
+                found.append(self._intervals(first, last, unit, self.time_price_m_s, *limits.T))
+        return found
 
-    def _lengths(self, first: Array, last: Array, x: Array) -> tuple[Array, Array]:
-        t, scale = self.scaling.t / self.segments.time_unit + x[:, 0], self.scales[first, :1]
-        return (t[last] - t[first])[:, None] * scale, scale[..., None]
+    def _intervals(
+        self,
+        first: Array,
+        last: Array,
+        unit: Array,
+        price: Array,
+        shortest: Array | float,
+        longest: Array | float,
+    ) -> Intervals:
+        """Bounds on the times between some nodes, each counted in its own `unit`."""
+        t = self.scaling.t
+        return Intervals(
+            owner=self.owner[first],
+            first=first,
+            last=last,
+            scale=self.coasts.time_unit / unit,
+            initial=(t[last] - t[first]) / unit,
+            price=price,
+            smoothing=PENALTY.constraint_smoothing,
+            lower=shortest / unit,
+            upper=longest / unit,
+        )
 
-    def _conditions(self, floors_km: Mapping[str, float]) -> Iterator[Penalty]:
+    def _conditions(self, floors_km: Mapping[str, float]) -> Iterator[NodeFunction]:
         """Those of the nodes, of the spans' paths and of the bodies' surfaces, by function."""
         places = defaultdict(list)
         for index, node in enumerate(self.nodes):
             for condition in node.conditions:
                 places[condition.function].append((index, condition))
-        for start, draft in zip(self.edges, self.drafts, strict=False):
-            for span, first, last in spans_of(draft.nodes):
+        for start, spans in zip(self.edges, self.spans, strict=False):
+            for span, first, last in spans:
                 for condition in span.along:
                     inside = range(start + first, start + last + 1)
                     places[condition.function] += [(index, condition) for index in inside]
+        states = np.array([node.state for node in self.nodes])
+        free = np.array([not node.conditions for node in self.nodes])  # a flyby sees to itself
+        free[self.edges[:-1]] = free[self.edges - 1] = False
         for body, floor_km in floors_km.items():
             guard = _above(self.model, body, floor_km)
-            places[guard.function] = [(index, guard) for index in self._passes(body, floor_km)]
+            passes = _low_passes(self.model.relative(body, self.scaling.t, states), free, floor_km)
+            places[guard.function] = [(index, guard) for index in passes]
         for found in filter(None, places.values()):
             indices, conditions = zip(*found, strict=True)
             yield self._condition(np.array(indices), conditions)
 
-    def _passes(self, body: str, floor_km: float) -> Array:
-        """The nodes on both sides of each low pass of a body."""
-        states = np.array([node.state for node in self.nodes])
-        seen = self.model.relative(body, self.scaling.t, states)
-        distance, falling = norm(seen[:, :3]), np.vecdot(seen[:, :3], seen[:, 3:]) < 0
-        inner = ~np.isin(np.arange(len(seen)), np.r_[self.edges, self.edges - 1])
-        inner &= [not node.conditions for node in self.nodes]  # a flyby sees to itself
-        before = falling[:-1] & ~falling[1:] & inner[:-1] & inner[1:]
-        before = np.flatnonzero(before & (distance[:-1] < LOW * floor_km))
-        return np.r_[before, before + 1]
-
-    def _condition(self, node: Array, conditions: Sequence[Condition]) -> Penalty:
+    def _condition(self, node: Array, conditions: Sequence[Condition]) -> NodeFunction:
         """One condition at many nodes, with its derivatives by forward differences."""
         own, extras = 1 + len(self.axes), np.array([c.extras for c in conditions])
-        condition, size = conditions[0], own + extras.shape[1]
-        centered = replace(condition, extras=(0.0,) * extras.shape[1])
-        point = ConditionBlock(
-            self.segments, node[:, None], centered, np.zeros(extras.shape[1], int), 1.0
-        )
-        point.steps[:, 1:] = 1e-6  # a time keeps its longer step, since a date has fewer digits
+        condition, count = conditions[0], extras.shape[1]
+        size, offsets = own + count, np.pad(extras, ((0, 0), (own, 0)))
+        centered = replace(condition, extras=(0.0,) * count)
+        block = ConditionBlock(self.coasts, node[:, None], centered, np.zeros(count, int), 1.0)
+        block.steps[:, 1:] = PENALTY.difference_step  # not the time's: a date has fewer digits
         speed = self.speed_m_s[node]
 
         def evaluate(x: Array) -> tuple[Array, Array]:
-            at = x[node, :size] + np.pad(extras, ((0, 0), (own, 0)))
-            found = point.shifted(at, np.eye(size + 1, size))
+            found = block.shifted(x[node, :size] + offsets, np.eye(size + 1, size))
             found = found / speed[:, None] if condition.cost else found
             slopes = np.zeros((*found.shape[1:], self.width))
-            slopes[..., :size] = (found[:-1] - found[-1]).transpose(1, 2, 0) / point.steps[:, None]
+            slopes[..., :size] = (found[:-1] - found[-1]).transpose(1, 2, 0) / block.steps[:, None]
             return found[-1], slopes
 
         if condition.cost:
-            burns = evaluate(np.zeros(self.scales.shape))[0]
-            self.paid.append(
-                Penalty(
-                    node,
-                    evaluate,
-                    PREFERRED * speed,
-                    STIFF / 10,
-                    predicted=np.nan_to_num(burns),
-                    hard=False,
-                )
-            )
-            return self.paid[-1]
-        lower, upper = map(np.asarray, condition._bounds)
-        return Penalty(node, evaluate, self.price_m_s[node], STIFF, lower=lower, upper=upper)
+            price, smoothing = PENALTY.terminus_price * speed, PENALTY.terminus_smoothing
+            return NodeFunction(node, evaluate, price, smoothing, is_burn=True)
+        (lower, upper), smoothing = condition._bounds, PENALTY.constraint_smoothing
+        return NodeFunction(
+            node, evaluate, self.price_m_s[node], smoothing, lower=lower, upper=upper
+        )
+
+
+def _moved(node: Node, t: float, state: Array, shifts: list[float]) -> Node:
+    """A node at another time and state, with the extras of its conditions shifted."""
+    if node.plain:
+        return Node(t, state)
+    if node.fixed:
+        return node
+    left = iter(shifts)
+    conditions = tuple(
+        replace(c, extras=tuple(e + next(left) for e in c.extras)) if c.extras else c
+        for c in node.conditions
+    )
+    return replace(node, t=t, state=state, conditions=conditions)
+
+
+def _low_passes(seen: Array, free: Array, floor_km: float) -> Array:
+    """The `free` nodes on both sides of each low periapsis, given states seen from the body."""
+    falling = np.vecdot(seen[:, :3], seen[:, 3:]) < 0
+    low = norm(seen[:-1, :3]) < PENALTY.guarded_radii * floor_km
+    before = np.flatnonzero(falling[:-1] & ~falling[1:] & free[:-1] & free[1:] & low)
+    return np.r_[before, before + 1]
 
 
 def _above(model: Model, body: str, floor_km: float) -> Condition:

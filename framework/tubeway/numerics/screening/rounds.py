@@ -1,118 +1,120 @@
-"""One round of screening: a few damped steps of every guess, on the same nodes."""
+"""One round of screening: a few trust-region steps of every guess, on the same nodes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from tubeway.numerics.screening.batch import PREFERRED, Batch
-from tubeway.numerics.screening.drafts import Draft, remeshed
+from tubeway.numerics.screening.batch import Batch, Round
+from tubeway.numerics.screening.iterates import Iterate, remesh
+from tubeway.numerics.screening.settings import PENALTY, TRUST_REGION
 from tubeway.numerics.shooting.transcription import is_planar
 from tubeway.space.arrays import Array, norm
 from tubeway.space.model import Model
 
-LONGEST_STEP = 0.4  # in local distances, speeds and time scales, beyond which nothing is linear
-LINEAR = 0.01  # in the same units: the error in the gaps for which a step's radius is chosen
-CLOSING = 3.0  # times what is unmet: a step may always be that long
-OVERSHOT = 4.0  # a step is taken back if the curvature was this many times the damping
-GROWTH = 0.3, 30.0  # the least and the greatest factor on the damping in one step
-LEAST_DAMPING = 0.1  # of the midcourse burns
-SWEEPS = 4, 2, 2  # of reweighting in a step: at first, and each time that it proves too long
+PLANAR_AXES, SPATIAL_AXES = [0, 1, 3, 4], [0, 1, 2, 3, 4, 5]
 
 
-class Round(NamedTuple):
-    """The settings of a round."""
-
-    steps: int
-    softness: float
-    """The smoothing of a burn at zero, as a share of all midcourse burns."""
-    surcharge: float
-    """How much dearer a burn is at a node that is not marked for one."""
-    rigor: float = 1.0
-    """A factor on the price of the constraints where the motion is slow. With few burns the
-    multipliers there are large, and a cheap gap would stand in for one more."""
-
-
-def screened(
-    model: Model, drafts: Sequence[Draft], floors_km: Mapping[str, float], settings: Round
-) -> list[Draft]:
-    """The drafts after a round. One that cannot be flown has an infinite cost."""
+def screen(
+    model: Model, iterates: Sequence[Iterate], floors_km: Mapping[str, float], settings: Round
+) -> list[Iterate]:
+    """The iterates after a round. One that cannot be flown has an infinite cost."""
     with np.errstate(all="ignore"):
-        drafts = remeshed(model, drafts)
-        flat = [not np.any([n.state[2::3] for n in draft.nodes]) for draft in drafts]
-        if any(flat) and not is_planar(model, drafts[flat.index(True)].nodes):
-            flat = [False] * len(drafts)
-        found: dict[int, Draft] = {}
-        for planar, axes in (True, [0, 1, 3, 4]), (False, list(range(6))):
-            if own := [index for index, is_flat in enumerate(flat) if is_flat == planar]:
-                moved = _round(model, [drafts[index] for index in own], axes, floors_km, settings)
-                found.update(zip(own, moved, strict=True))
-    return [found[index] for index in range(len(drafts))]
+        iterates = remesh(model, iterates)
+        flat = [not any(n.state[2] or n.state[5] for n in own.nodes) for own in iterates]
+        if any(flat) and not is_planar(model, iterates[flat.index(True)].nodes):
+            flat = [False] * len(iterates)
+        found: dict[int, Iterate] = {}
+        for planar, axes in (True, PLANAR_AXES), (False, SPATIAL_AXES):
+            if chosen := [index for index, is_flat in enumerate(flat) if is_flat == planar]:
+                batch = Batch(model, [iterates[k] for k in chosen], axes, floors_km, settings)
+                found.update(zip(chosen, _Descent(batch).run(settings.steps), strict=True))
+    return [found[index] for index in range(len(iterates))]
 
 
-def _round(
-    model: Model,
-    drafts: list[Draft],
-    axes: list[int],
-    floors_km: Mapping[str, float],
-    settings: Round,
-) -> list[Draft]:
-    """The damping follows the curvature along the last step, as Barzilai and Borwein's does.
+class _Descent:
+    """The steps of a batch. Each guess has its own proximal weight and trust radius.
 
-    That is the Lagrangian's, from the errors of the linear terms. The last step does no more than
-    close the gaps, so that its cost can be believed.
+    The weight follows the Lagrangian's curvature along the last step, as in Barzilai and Borwein's
+    method. That curvature is measured by the errors of the linear terms.
     """
-    batch = Batch(model, drafts, axes, floors_km, *settings[1:])
-    problem, owner = batch.problem, batch.owner
-    damping, radius = np.array([(draft.damping, draft.radius) for draft in drafts]).T
-    x, last = np.zeros((2, *batch.scales.shape))
-    expected: list[Array] = []
-    term = share = np.zeros(0)
-    undone = np.zeros(0, bool)
-    for left in range(settings.steps, -1, -1):
-        back = lost = problem.linearise(x)
-        if expected:
-            surprise, error = problem.surprise(expected)
-            curvature = np.where(undone, 0.0, np.nan_to_num(surprise / (share**2 * term)))
-            back = lost | ((curvature > OVERSHOT) & (share == 1) & bool(left))
-            growth = np.where(undone | (share < 1), 1.0, (1.5 * curvature).clip(*GROWTH))
-            damping = np.maximum(growth * damping, LEAST_DAMPING * batch.scale_m_s)
-            suited = np.minimum(batch.length(last) * np.sqrt(LINEAR / error), 2 * radius)
-            radius = np.where(undone | lost, radius, np.fmax(suited, radius / 4)).clip(
-                max=LONGEST_STEP
-            )
-        allowed = np.maximum(radius * bool(left), CLOSING * problem.unmet() + 1e-4)
-        step, cost, term, needed = _step(batch, damping, allowed)
-        damping = needed if left else damping
-        share = np.minimum(LONGEST_STEP / batch.length(step), 1.0)
-        step = np.where(back[owner, None], -0.7 * last, np.nan_to_num(share[owner, None] * step))
-        x, last = batch.within_span(x + step), np.where(back[owner, None], 0.3 * last, step)
-        expected, undone = problem.expected(share), back
 
-    paid = np.zeros(len(drafts)) + sum(
-        problem.by_guess(p.node, p.cost()) / PREFERRED for p in batch.paid
-    )
-    pulls = norm(np.hstack([batch.gaps.multipliers, batch.burns.multipliers]))
-    moves = norm(step[batch.gaps.node + 1, 1:]) ** 2
-    term = term + problem.by_guess(batch.gaps.node, pulls * moves)  # its second-order errors
-    found = []
-    for index, (nodes, burns_m_s) in enumerate(batch.moved(x)):
-        total = float(burns_m_s.sum() + paid[index])
-        doubt = float(max(cost[index] - total, 0.0) + 2 * term[index])
-        if lost[index] or not np.isfinite(total + doubt):
-            found.append(replace(drafts[index], cost_m_s=np.inf))
-        else:
-            found.append(Draft(nodes, burns_m_s, damping[index], radius[index], total, doubt))
-    return found
+    def __init__(self, batch: Batch) -> None:
+        self.batch, self.problem = batch, batch.problem
+        self.weight = np.array([own.proximal_weight for own in batch.iterates])
+        self.radius = np.array([own.radius for own in batch.iterates])
+        self.x, self.last_step = np.zeros((2, *batch.scales.shape))
+        self.share = self.proximal = np.zeros(len(self.weight))
+        """Of the subproblem's last step: how much was taken, and its proximal term."""
+        self.undone = np.zeros(len(self.weight), bool)
+        """Where the last move took a step back, and so says nothing of the curvature."""
 
+    def run(self, steps: int) -> list[Iterate]:
+        """Take so many steps, and a last that only closes the gaps, so that its cost holds."""
+        batch, problem, predictions = self.batch, self.problem, None
+        for left in range(steps, -1, -1):
+            undo = lost = problem.linearise(self.x)
+            if predictions:
+                overshot = self._adapt(lost, *problem.linearisation_error(predictions))
+                undo = lost | (overshot & bool(left))
+            closing = TRUST_REGION.closing_step * problem.violation() + TRUST_REGION.least_step
+            step, weight = self._solve(np.maximum(self.radius * bool(left), closing))
+            self.weight = weight if left else self.weight
+            self.proximal = problem.proximal_term(weight, step)
+            self.share = np.minimum(TRUST_REGION.longest_step / batch.length(step), 1.0)
+            step = self._move(np.nan_to_num(self.share[batch.owner, None] * step), undo)
+            predictions = problem.predictions(self.share)
+        return self._results(step, lost)
 
-def _step(batch: Batch, damping: Array, allowed: Array) -> tuple[Array, Array, Array, Array]:
-    """What `Subproblem.solve` gives, and the damping, raised where a step was too long."""
-    for sweeps in SWEEPS:
-        used, (step, cost, term) = damping, batch.problem.solve(damping, sweeps)
-        excess = np.nan_to_num(batch.length(step) / allowed)
-        if not (excess > 1.3).any():
-            break
-        damping = damping * np.where(excess > 1.3, excess.clip(max=GROWTH[1]), 1.0)
-    return step, cost, term, used
+    def _adapt(self, lost: Array, lagrangian_error: Array, defect_error: Array) -> Array:
+        """Fit the weight and the radius to the last step's errors, and say where it overshot."""
+        settings, whole = TRUST_REGION, self.share == 1
+        curvature = np.nan_to_num(lagrangian_error / (self.share**2 * self.proximal))
+        curvature[self.undone] = 0.0
+        change = (settings.weight_margin * curvature).clip(*settings.weight_change)
+        self.weight = np.maximum(
+            np.where(self.undone | (self.share < 1), 1.0, change) * self.weight,
+            settings.least_weight * self.batch.burns_m_s,
+        )
+        least, most = np.multiply.outer(settings.radius_change, self.radius)
+        suited = self.batch.length(self.last_step) * np.sqrt(settings.linear_error / defect_error)
+        radius = np.where(self.undone | lost, self.radius, np.fmax(np.minimum(suited, most), least))
+        self.radius = radius.clip(max=settings.longest_step)
+        return (curvature > settings.overshoot) & whole
+
+    def _solve(self, allowed: Array) -> tuple[Array, Array]:
+        """The subproblem's step, and the weight, raised where that was longer than `allowed`."""
+        weight, factor = self.weight, np.ones(len(allowed))
+        for sweeps in TRUST_REGION.sweeps:
+            weight = weight * factor
+            step = self.problem.solve(weight, sweeps)
+            excess = np.nan_to_num(self.batch.length(step) / allowed)
+            if not (too_long := excess > TRUST_REGION.too_long).any():
+                break
+            factor = np.where(too_long, excess.clip(max=TRUST_REGION.weight_change[1]), 1.0)
+        return step, weight
+
+    def _move(self, step: Array, undo: Array) -> Array:
+        """Take the step, or most of the last one back where `undo` says so. Give the move."""
+        back, kept = undo[self.batch.owner, None], TRUST_REGION.backtrack * self.last_step
+        step = np.where(back, kept - self.last_step, step)
+        self.x = self.batch.within_dates(self.x + step)
+        self.last_step, self.undone = np.where(back, kept, step), undo
+        return step
+
+    def _results(self, step: Array, lost: Array) -> list[Iterate]:
+        batch, problem, conditions = self.batch, self.problem, self.problem.conditions
+        termini_m_s = problem.by_guess(conditions.owner, conditions.cost() * conditions.is_burn)
+        # The last step's second-order errors in the defects are priced by their multipliers.
+        moves = np.roll(norm(step[:, 1:]) ** 2, -1)
+        errors_m_s = problem.by_guess(batch.owner, norm(problem.defects.multipliers.T) * moves)
+        errors_m_s = 2 * (errors_m_s + self.proximal)
+        predicted_m_s, found = problem.predicted_cost(), []
+        for k, (nodes, burns_m_s) in enumerate(batch.nodes_at(self.x)):
+            cost = float(burns_m_s.sum() + termini_m_s[k] / PENALTY.terminus_price)
+            error = float(max(predicted_m_s[k] - cost, 0.0) + errors_m_s[k])
+            if lost[k] or not np.isfinite(cost + error):
+                found.append(replace(batch.iterates[k], cost_m_s=np.inf))
+            else:
+                found.append(Iterate(nodes, burns_m_s, self.weight[k], self.radius[k], cost, error))
+        return found

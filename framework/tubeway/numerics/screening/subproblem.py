@@ -1,178 +1,137 @@
-"""The convex subproblem of a batch of guesses: a sum of norms of linear terms, and a damping.
+"""The convex subproblem of a batch of guesses: a sum of penalties, and a proximal term.
 
 It is solved by iteratively reweighted least squares. A term involves one node or two neighbours,
-so the normal equations of the whole batch are one banded matrix. The few terms that tie two distant
-times are added by Woodbury's identity.
+so the normal equations of the whole batch are one banded matrix, which Cholesky's method solves.
+The few terms that tie two distant times are added by Woodbury's identity.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import LinAlgError, solveh_banded
+from scipy.linalg.lapack import dpbsv
 
-from tubeway.space.arrays import Array, norm
+from tubeway.numerics.screening.penalties import (
+    Defects,
+    Intervals,
+    NodePenalties,
+    NormalEquations,
+    Penalties,
+)
+from tubeway.space.arrays import Array
 
 ROUNDING = 3e-15  # of the diagonal: what is added to it, so that rounding leaves it definite
 
 
 @dataclass(eq=False)
-class Penalty:
-    """m like terms, each `price` × (√(r² + softness²) − softness) for what is beyond its bounds."""
-
-    node: Array
-    """The node of each term. It depends on that node's unknowns, and perhaps on the next node's."""
-    evaluate: Callable[[Array], tuple[Array, Array]]
-    """From the unknowns, a row for each node, to m × k values and their derivatives."""
-    price: Array
-    softness: Array | float
-    _: KW_ONLY
-    lower: Any = 0.0
-    upper: Any = 0.0
-    vector: bool = False
-    """Whether r is the length of a term's k values. Otherwise each counts by itself."""
-    hard: Array | bool = True
-    """Which terms stand for constraints, and not for burns."""
-    predicted: Array | None = None
-    """The values after the last step, from which the weights follow."""
-    values: Array = field(init=False)
-    slopes: Array = field(init=False)
-    multipliers: Array = field(init=False)
-    """The derivative of the last least-squares problem's optimum with respect to each value."""
-
-    def linearise(self, x: Array) -> Array:
-        """Take the values and the derivatives at x, and give the nodes where there are none."""
-        self.values, self.slopes = self.evaluate(x)
-        lost = ~np.isfinite(self.values.sum(axis=1) + self.slopes.sum(axis=(1, 2)))
-        self.values[lost], self.slopes[lost] = 0.0, 0.0
-        if self.predicted is None:  # a row that is beyond its bound starts as a stiff one
-            self.predicted = np.clip(self.values, self.lower - 1e-12, self.upper + 1e-12)
-        return self.node[lost]
-
-    def weights(self) -> tuple[Array, Array]:
-        """The weight of each value in the next least-squares problem, and its miss there."""
-        assert self.predicted is not None
-        target = np.clip(self.predicted, self.lower, self.upper)
-        binding = (self.predicted != target) | (self.lower == self.upper)
-        return binding * self.price[:, None] / self._smoothed(), self.values - target
-
-    def cost(self) -> Array:
-        """Each term after the last step."""
-        return self.price * (self._smoothed() - np.reshape(self.softness, (-1, 1))).sum(axis=1)
-
-    def _smoothed(self) -> Array:
-        assert self.predicted is not None
-        excess = self.predicted - np.clip(self.predicted, self.lower, self.upper)
-        size = norm(excess)[:, None] if self.vector else excess
-        return np.hypot(size, np.reshape(self.softness, (-1, 1)))
-
-
-@dataclass(eq=False)
 class Subproblem:
-    """The terms of a batch. `owner` has the guess of each node, in ascending order."""
+    """The terms of a batch. Whatever is given or returned by guess has one number for each."""
 
     owner: Array
+    """The guess of each node, in ascending order."""
     metric: Array
-    """The weight of each unknown in the damping."""
-    terms: Sequence[Penalty]
-    ties: Sequence[tuple[Penalty, Array]]
-    """Terms in the time from their `node` to a later one, which follows. Each has one per guess."""
+    """The weight of each unknown in the proximal term."""
+    defects: Defects
+    conditions: NodePenalties
+    order: Intervals
+    """That no coast runs backward."""
+    spans: Sequence[Intervals]
+    """Bounds on longer intervals. Each has one term for every guess."""
+
+    @property
+    def terms(self) -> list[Penalties]:
+        """All the penalties."""
+        return [self.defects, self.conditions, self.order, *self.spans]
 
     def linearise(self, x: Array) -> Array:
         """Take the values and derivatives at x, and say which guesses cannot be flown there."""
-        lost = np.concatenate([term.linearise(x) for term in self._every])
-        return np.bincount(self.owner[lost], minlength=self.owner[-1] + 1) > 0
+        lost = np.concatenate([term.linearise(x) for term in self.terms])
+        return np.bincount(lost, minlength=self.owner[-1] + 1) > 0
 
-    def solve(self, damping: Array, sweeps: int) -> tuple[Array, Array, Array]:
-        """The step, and by guess the cost that it should lead to and the damping's term."""
-        stiffness = self.metric * damping[self.owner, None]
+    def solve(self, proximal_weight: Array, sweeps: int) -> Array:
+        """The step, after so many sweeps of reweighting."""
+        damping = (self.metric * proximal_weight[self.owner, None]).T
         for _ in range(sweeps):
-            used = [term.weights() for term in self._every]
-            step = self._least_squares(stiffness, used)
-            both = np.hstack([step, np.roll(step, -1, axis=0)])
             for term in self.terms:
-                moves = both[term.node, : term.slopes.shape[-1]]
-                term.predicted = term.values + np.vecdot(term.slopes, moves[:, None])
-            for tie, later in self.ties:
-                longer = step[later, :1] - step[tie.node, :1]
-                tie.predicted = tie.values + tie.slopes[:, 0] * longer
-        for term, (weights, misses) in zip(self._every, used, strict=True):
-            term.multipliers = weights * (term.predicted - term.values + misses)
-        cost = sum(self.by_guess(term.node, term.cost()) for term in self._every)
-        return step, np.asarray(cost), np.bincount(self.owner, np.vecdot(stiffness, step**2)) / 2
+                term.reweight()
+            step = self._least_squares(damping)
+            for term in self.terms:
+                term.predict(step)
+        return step
 
-    def unmet(self) -> Array:
+    def proximal_term(self, proximal_weight: Array, step: Array) -> Array:
+        """By guess, what a step costs in the proximal term."""
+        return proximal_weight * self.by_guess(self.owner, np.vecdot(self.metric, step**2)) / 2
+
+    def predicted_cost(self) -> Array:
+        """By guess, the sum of the penalties after the last step."""
+        return np.sum([self.by_guess(term.owner, term.cost()) for term in self.terms], axis=0)
+
+    def violation(self) -> Array:
         """By guess, the most by which a constraint is missed before the step."""
         worst = np.zeros(self.owner[-1] + 1)
-        for term in self._every:
-            excess = norm(term.values - np.clip(term.values, term.lower, term.upper))
-            np.maximum.at(worst, self.owner[term.node], excess * term.hard)
+        for term in self.terms:
+            np.maximum.at(worst, term.owner, term.violation())
         return worst
 
-    def expected(self, share: Array) -> list[Array]:
-        """Each term's values after a share of the last step, if they were linear."""
+    def predictions(self, share: Array) -> list[tuple[Array, Array]]:
+        """Each nonlinear term's values after a share of the last step, and its multipliers."""
         return [
-            term.values + share[self.owner[term.node], None] * (term.predicted - term.values)
-            for term in self.terms
+            (term.values + share[term.owner] * (term.predicted - term.values), term.multipliers)
+            for term in (self.defects, self.conditions)
         ]
 
-    def surprise(self, expected: list[Array]) -> tuple[Array, Array]:
-        """By guess, what the errors of those values cost, and their size in the first two terms."""
-        errors = [term.values - own for term, own in zip(self.terms, expected, strict=True)]
-        pairs = zip(self.terms, errors, strict=True)
-        cost = sum(self.by_guess(term.node, np.vecdot(term.multipliers, e)) for term, e in pairs)
-        squares = self.by_guess(self.terms[0].node, norm(np.hstack(errors[:2])) ** 2)
-        return np.asarray(cost), np.sqrt(squares)
-
-    def by_guess(self, node: Array, values: Array) -> Array:
-        """The sums of values that belong to some nodes."""
-        return np.bincount(self.owner[node], values, self.owner[-1] + 1)
-
-    @property
-    def _every(self) -> list[Penalty]:
-        return [*self.terms, *(tie for tie, _ in self.ties)]
-
-    def _least_squares(self, stiffness: Array, used: list[tuple[Array, Array]]) -> Array:
-        count, width = stiffness.shape
-        blocks = np.zeros((count + 1, width, 3 * width))  # each node's own, the next's, and zeros
-        sides = np.zeros((count + 1, width, 1 + len(self.ties)))
-        for term, (weights, misses) in zip(self.terms, used, strict=False):
-            weighted = (term.slopes * weights[..., None]).mT
-            normal, side = weighted @ term.slopes, np.vecdot(weighted, misses[:, None])
-            blocks[term.node, :, : side.shape[1]] += normal[:, :width]
-            sides[term.node, :, 0] -= side[:, :width]
-            if side.shape[1] > width:
-                blocks[term.node + 1, :, :width] += normal[:, width:, width:]
-                sides[term.node + 1, :, 0] -= side[:, width:]
-        for slot, (tie, later) in enumerate(self.ties, 1):
-            sides[later, 0, slot], sides[tie.node, 0, slot] = (
-                tie.slopes[:, 0, 0],
-                -tie.slopes[:, 0, 0],
-            )
-
-        rows = np.arange(width)[:, None]
-        bands = blocks[:-1, rows, rows + np.arange(2 * width)].reshape(count * width, -1).T
-        bands[0] += stiffness.ravel()
-        solved = _definite(bands, sides[:-1].reshape(count * width, -1)).reshape(count, width, -1)
-        if not self.ties:
-            return solved[..., 0]
-        seen = np.stack(
-            [t.slopes[:, 0] * (solved[later, 0] - solved[t.node, 0]) for t, later in self.ties], 1
+    def linearisation_error(self, predictions: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+        """By guess, the error of `predictions` in the Lagrangian, and its size in the defects."""
+        (jumps, jump_multipliers), (values, multipliers) = predictions
+        errors = self.defects.values - jumps
+        lagrangian = self.by_guess(self.owner, (jump_multipliers * errors).sum(axis=0))
+        lagrangian += self.by_guess(
+            self.conditions.owner, multipliers * (self.conditions.values - values)
         )
-        weights, misses = map(np.hstack, zip(*used[len(self.terms) :], strict=True))
-        system = np.eye(len(self.ties)) + weights[..., None] * seen[..., 1:]
-        pulls = np.linalg.solve(system, (weights * (seen[..., 0] + misses))[..., None])
-        return solved[..., 0] - (solved[..., 1:] @ pulls[self.owner])[..., 0]
+        return lagrangian, np.sqrt(self.by_guess(self.owner, (errors**2).sum(axis=0)))
+
+    def by_guess(self, owner: Array, values: Array) -> Array:
+        """The sum of some values for each guess."""
+        return np.bincount(owner, values, self.owner[-1] + 1).astype(float)
+
+    def _least_squares(self, damping: Array) -> Array:
+        width, count = damping.shape
+        blocks = np.zeros((width, 3 * width, count))  # a node's own, the next node's, and zeros
+        sides = np.zeros((1 + len(self.spans), width, count))
+        equations = NormalEquations(blocks[:, :width], blocks[:, width : 2 * width], sides[0])
+        for term in self.defects, self.conditions, self.order:
+            term.add_to(equations)
+        for side, span in zip(sides[1:], self.spans, strict=True):
+            side[0, span.last], side[0, span.first] = span.scale, -span.scale
+        rows = np.arange(width)[:, None]
+        bands = blocks[rows, rows + np.arange(2 * width)]
+        bands[:, 0] += damping
+        solved = _solve_banded(bands, sides)
+        return self._with_spans(-solved[0], solved[1:]) if self.spans else -solved[0]
+
+    def _with_spans(self, step: Array, responses: Array) -> Array:
+        """Woodbury's correction of a step, given the band's solution for each span's slopes."""
+        weights = np.stack([span.weights for span in self.spans], axis=1)
+        misses = np.stack([s.values - s.targets + s.change(step[:, 0]) for s in self.spans], axis=1)
+        coupling = np.stack([span.change(responses[..., 0]).T for span in self.spans], axis=1)
+        system = np.eye(len(self.spans)) + weights[..., None] * coupling
+        multipliers = np.linalg.solve(system, (weights * misses)[..., None])[..., 0]
+        return step - np.einsum("sni,ns->ni", responses, multipliers[self.owner])
 
 
-def _definite(bands: Array, sides: Array) -> Array:
-    """The solution of a banded system, whose diagonal is raised until Cholesky's method works."""
-    share = ROUNDING
-    while True:
-        bands[0] *= 1 + share
-        try:
-            return solveh_banded(bands, sides, lower=True, check_finite=False)
-        except LinAlgError:
-            if (share := 30 * share) > 1:
-                return np.zeros_like(sides)
+def _solve_banded(bands: Array, sides: Array) -> Array:
+    """For each right-hand side, a row of unknowns for each node.
+
+    The diagonal is raised until Cholesky's method works. If it never does, the solution is zero.
+    """
+    (count, width, nodes), share = sides.shape, ROUNDING
+    while share < 1:
+        matrix = bands.transpose(2, 0, 1).reshape(nodes * width, -1).T  # a copy, in LAPACK's order
+        matrix[0] *= 1 + share
+        columns = sides.transpose(0, 2, 1).reshape(count, -1).T
+        _, solved, failed = dpbsv(matrix, columns, lower=1, overwrite_ab=1, overwrite_b=1)
+        if not failed:
+            return solved.T.reshape(count, nodes, width)
+        share *= 30
+    return np.zeros((count, nodes, width))

@@ -2,7 +2,7 @@
 
 It is natural-parameter continuation in the date. A transfer, stretched to start one step later or
 earlier, is the guess for that step, and goes through the screening and correction of `search`. A
-family is followed until it fails or a cheaper one is known. Where that leaves steps empty or dear,
+family is followed until it fails or a cheaper one is known. Where steps are left empty or costly,
 a search over those steps alone finds new families, which are followed in turn.
 """
 
@@ -15,15 +15,21 @@ from math import ceil, inf
 
 import numpy as np
 
-from tubeway.design.contenders import TIE_M_S, Contender, halved
-from tubeway.design.correction import Design, _shot, corrected
+from tubeway.design.candidates import TIE_M_S, Candidate
+from tubeway.design.correction import Design, close_design, correct
+from tubeway.design.eclipse_avoidance import (
+    DETOUR,
+    avoid_eclipses,
+    polish_within_limit,
+    within_limit,
+)
 from tubeway.design.eclipse_limit import released
 from tubeway.design.ends import End
-from tubeway.design.guesses import retimed
+from tubeway.design.guesses import retime
 from tubeway.design.orbit_end import OnOrbit
 from tubeway.design.route import FLIGHT, Route
-from tubeway.design.search import _searched
-from tubeway.design.sunlit import DETOUR, polished_within_limit, sunlit, within_limit
+from tubeway.design.search import search_once
+from tubeway.design.selection import select
 from tubeway.engine.context import Context
 from tubeway.errors import InputError
 from tubeway.numerics.shooting.coasts import clean_nodes
@@ -33,14 +39,32 @@ from tubeway.space.trajectory import Trajectory
 
 log = logging.getLogger("tubeway.search")
 
-BEAM = 2  # transfers carried from step to step, since a family may fork
-LEAPS = 2  # steps with no gain that a family may leap, as where a moon crosses the way out
-DEAR, DEAR_M_S = 0.05, 15.0  # over the best step's onboard burns, by both: its family has ended
-RUN = 7  # the most steps in one search, so that each gets a fair share of its dates
-SEARCH_EFFORT = 0.2  # enough to find a family, which continuation and polishing then improve
-FAMILIES = 3  # of a search's, the cheapest that are followed
-PHASES = 400  # places on an orbit, among which a guess's own is sought
-OPEN = 1e-4  # of a step: a start keeps this far from the next step's, so that its date is its own
+
+@dataclass(frozen=True)
+class LaunchPeriodSettings:
+    """How families are followed from date to date, and when new ones are sought."""
+
+    beam: int = 2
+    """The transfers that are carried from step to step, since a family may fork."""
+    leaps: int = 2
+    """Steps with no gain that a family may leap, as where a moon crosses the way out."""
+    costly_share: float = 0.05
+    """Of the best step's onboard burns. A step that costs so much more may have a better family."""
+    costly_m_s: float = 15.0
+    """The least excess that counts so, since a nearly free transfer varies by that much."""
+    longest_run: int = 7
+    """The most steps in one search, so that each gets a fair share of its dates."""
+    search_effort: float = 0.2
+    """Enough to find a family, which continuation and polishing then improve."""
+    families: int = 3
+    """The cheapest of a search's that are followed, since their order changes with the date."""
+    phases: int = 400
+    """Places on an orbit among which a guess's own is sought. Screening closes the rest."""
+    margin: float = 1e-4
+    """Of a step. A start keeps this far from the next step's, so that its date is its own."""
+
+
+SETTINGS = LaunchPeriodSettings()
 
 
 def search_launch_period(
@@ -61,13 +85,13 @@ def search_launch_period(
         raise InputError("A launch period needs a window and a positive step.", "window")
     period = _Period(route, step)
     with context.progress("Following transfers from date to date", 2 * len(period)) as advance:
-        work = _Work(period, context, effort, advance)
+        continuation = _Continuation(period, context, effort, advance)
         if known and not route.via:  # with stops on the way its nodes would lack their conditions
-            work.follow(period.through(known))
-        work.search_where(work.is_dear, RUN)
-        work.fill()
-        work.search_where(work.is_empty, 1)
-        return work.polished()
+            continuation.follow(period.through(known))
+        continuation.search_where(continuation.is_costly, SETTINGS.longest_run)
+        continuation.fill()
+        continuation.search_where(continuation.is_empty, 1)
+        return continuation.polish()
 
 
 @dataclass(frozen=True)
@@ -82,12 +106,12 @@ class _Period:
 
     def number(self, t: float) -> int:
         """The step that holds a time."""
-        return int((t - self.route.model.start_time) / self.step + OPEN / 2)
+        return int((t - self.route.model.start_time) / self.step + SETTINGS.margin / 2)
 
     def over(self, first: int, last: int) -> Route | None:
         """The route that starts in one of some steps, or None if its limits allow no such start."""
         opens = self.route.model.start_time + first * self.step
-        closes = self.route.model.start_time + (last + 1 - OPEN) * self.step
+        closes = self.route.model.start_time + (last + 1 - SETTINGS.margin) * self.step
         starts = [
             replace(end, dates=(max(opens, end.dates[0]), min(closes, end.dates[1])))
             for end in self.route.starts
@@ -101,15 +125,15 @@ class _Period:
         """A transfer as a design: in its own step, or else in the nearest that it can reach."""
         nodes = nodes_along(known)
         number = int(np.clip(self.number(nodes[0].t), 0, len(self) - 1))
-        designs = self.continued([(nodes, known)], number)
+        designs = self.continue_to([(nodes, known)], number)
         if (route := self.over(number, number)) and number == self.number(nodes[0].t):
-            own = Contender.of(*_between_ends(route, nodes), known.dv_m_s, known.midcourse_m_s)
-            kept = _shot(route, own.draft.nodes, own, 0)  # as it is, lest screening spoil it
+            own = Candidate.of(*_between_ends(route, nodes), known.dv_m_s, known.midcourse_m_s)
+            kept = close_design(route, own.nodes, own)  # as it is, lest screening spoil it
             if isinstance(kept, Design) and isinstance(kept := within_limit(route, kept), Design):
                 designs.append(kept)
         return sorted(designs, key=lambda own: own.cost_m_s)[:1]
 
-    def continued(
+    def continue_to(
         self, parents: Sequence[tuple[list[Node], Trajectory]], number: int
     ) -> list[Design]:
         """The cheapest transfers of one step that continue some others, given with their nodes."""
@@ -118,41 +142,43 @@ class _Period:
         guesses = []
         for nodes, path in parents:
             late = (number - self.number(nodes[0].t)) * self.step
-            for moved in _delayed(route, nodes, np.clip(nodes[0].t + late, *route.departure)):
+            for moved in _shifted_guesses(
+                route, nodes, np.clip(nodes[0].t + late, *route.departure)
+            ):
                 guesses.append(
-                    Contender.of(
+                    Candidate.of(
                         *_between_ends(route, moved),
                         path.dv_m_s,
                         path.midcourse_m_s + DETOUR * path.dv_m_s,
                     )
                 )
         with np.errstate(all="ignore"):
-            outcomes = corrected(route, halved(route, guesses, BEAM, 0))
+            outcomes = correct(route, select(route, guesses, SETTINGS.beam, 0))
         lit = [within_limit(route, own) for own in outcomes if isinstance(own, Design)]
         designs = [own for own in lit if isinstance(own, Design)]
-        return sorted(designs, key=lambda own: own.cost_m_s)[:BEAM]
+        return sorted(designs, key=lambda own: own.cost_m_s)[: SETTINGS.beam]
 
-    def polished(self, design: Design) -> Design:
+    def polish(self, design: Design) -> Design:
         """A design at its optimum within its step."""
         number = self.number(design.nodes[0].t)
-        return polished_within_limit(self.over(number, number) or self.route, design)
+        return polish_within_limit(self.over(number, number) or self.route, design)
 
-    def followed(
+    def follow_family(
         self, costs_m_s: Sequence[float], patient: bool, task: tuple[Design, int]
     ) -> list[Design]:
         """A design's family in the steps after it (1) or before it (−1), for as long as it gains.
 
-        It gains where it is below `costs_m_s` and, unless `patient`, not dear beside the design.
+        It gains where it is below `costs_m_s` and, unless `patient`, not costly beside the design.
         """
         (seed, sense), found = task, list[Design]()
         number, parents, last_good, idle = self.number(seed.nodes[0].t), [seed], seed, 0
-        while 0 <= (number := number + sense) < len(self) and idle <= LEAPS:
-            designs = self.continued(
+        while 0 <= (number := number + sense) < len(self) and idle <= SETTINGS.leaps:
+            designs = self.continue_to(
                 [(clean_nodes(released(p.nodes)), p.trajectory) for p in parents], number
             )
             log.debug("Step %d: %s m/s.", number, [round(own.cost_m_s, 1) for own in designs])
             found, idle = found + designs[:1], idle + 1
-            if designs and (patient or not _is_dear(designs[0], seed)):
+            if designs and (patient or not _is_costly(designs[0], seed)):
                 last_good = designs[0]
                 idle = 0 if last_good.cost_m_s < costs_m_s[number] - TIE_M_S else idle
             parents = list(dict.fromkeys([*(designs or parents), last_good]))
@@ -160,7 +186,7 @@ class _Period:
 
 
 @dataclass
-class _Work:
+class _Continuation:
     """The best design of each step so far, and what is done to find better ones."""
 
     period: _Period
@@ -174,30 +200,32 @@ class _Work:
         """Whether a step has no transfer."""
         return number not in self.best
 
-    def is_dear(self, number: int) -> bool:
+    def is_costly(self, number: int) -> bool:
         """Whether a step has none, or one so far above the best that another family may beat it."""
         cheapest = min(self.best.values(), key=lambda own: own.cost_m_s, default=None)
-        return cheapest is None or self.is_empty(number) or _is_dear(self.best[number], cheapest)
+        return cheapest is None or self.is_empty(number) or _is_costly(self.best[number], cheapest)
 
     def follow(self, seeds: list[Design]) -> None:
         """Continue each of some designs both ways, unless its step has a far cheaper one."""
         for seed in seeds:
             self._keep(seed)
-            if not _is_dear(seed, self.best[self.period.number(seed.nodes[0].t)]):
+            if not _is_costly(seed, self.best[self.period.number(seed.nodes[0].t)]):
                 self._extend([(seed, 1), (seed, -1)], patient=False)
 
     def fill(self) -> None:
-        """Continue each step's design into a neighbour that is empty, or dear beside it."""
+        """Continue each step's design into a neighbour that is empty, or costly beside it."""
         for sense in (1, -1):
             for number in range(len(self.period))[::sense][:-1]:
                 own, beside = self.best.get(number), self.best.get(number + sense)
-                if own and (beside is None or _is_dear(beside, own)):
+                if own and (beside is None or _is_costly(beside, own)):
                     self._extend([(own, sense)], patient=True)
 
     def _extend(self, tasks: list[tuple[Design, int]], patient: bool) -> None:
         steps = range(len(self.period))
         costs_m_s = [self.best[k].cost_m_s if k in self.best else inf for k in steps]
-        for found in self.context.map(partial(self.period.followed, costs_m_s, patient), tasks):
+        for found in self.context.map(
+            partial(self.period.follow_family, costs_m_s, patient), tasks
+        ):
             for design in found:
                 self._keep(design)
 
@@ -210,15 +238,17 @@ class _Work:
                 words = "The dates of the two ends cannot be met within the time limit."
                 self.reasons |= dict.fromkeys(run, words)
                 continue
-            found, reason = _searched(route, self.context, SEARCH_EFFORT * self.effort, 0)
-            designs, shadowed = sunlit(route, self.context, found.designs)
+            found, reason = search_once(
+                route, self.context, SETTINGS.search_effort * self.effort, 0
+            )
+            designs, shadowed = avoid_eclipses(route, self.context, found.designs)
             log.debug("Steps %s: %s m/s.", run, [round(own.cost_m_s, 1) for own in designs])
             self.reasons |= dict.fromkeys(run, shadowed or reason)
-            self.follow(designs[:FAMILIES])
+            self.follow(designs[: SETTINGS.families])
 
-    def polished(self) -> list[Design | str]:
+    def polish(self) -> list[Design | str]:
         """Each step's design at its optimum, or the reason why it has none."""
-        done = self.context.map(self.period.polished, list(self.best.values()))
+        done = self.context.map(self.period.polish, list(self.best.values()))
         for number, design in zip(list(self.best), done, strict=True):
             self.best[number] = design
             self.advance()
@@ -232,9 +262,11 @@ class _Work:
             self.advance(rival is None, f"{len(self.best)} of {len(self.period)} have a transfer")
 
 
-def _is_dear(design: Design, best: Design) -> bool:
+def _is_costly(design: Design, best: Design) -> bool:
     onboard_m_s = best.trajectory.dv_m_s - best.trajectory.start_m_s
-    return design.cost_m_s - best.cost_m_s > max(DEAR * onboard_m_s, DEAR_M_S)
+    return design.cost_m_s - best.cost_m_s > max(
+        SETTINGS.costly_share * onboard_m_s, SETTINGS.costly_m_s
+    )
 
 
 def _runs(numbers: list[int], longest: int) -> Iterator[list[int]]:
@@ -244,7 +276,7 @@ def _runs(numbers: list[int], longest: int) -> Iterator[list[int]]:
         yield from (part.tolist() for part in np.array_split(run, ceil(len(run) / longest)))
 
 
-def _delayed(route: Route, nodes: list[Node], start: float) -> Iterator[list[Node]]:
+def _shifted_guesses(route: Route, nodes: list[Node], start: float) -> Iterator[list[Node]]:
     """Guesses from another start: with the arrival kept, and with the flight time kept.
 
     The first suits a slow transfer that meets a moon, and the second a quick one. Each node keeps
@@ -254,21 +286,26 @@ def _delayed(route: Route, nodes: list[Node], start: float) -> Iterator[list[Nod
     soonest, latest = np.add(start, route.duration).clip(*route.arrival)
     for end in dict.fromkeys(np.clip([t[-1], t[-1] + start - t[0]], soonest, latest).tolist()):
         if end > start:
-            yield retimed(route.model, nodes, np.interp(t, t[[0, -1]], [start, end]))
+            yield retime(route.model, nodes, np.interp(t, t[[0, -1]], [start, end]))
 
 
 def _between_ends(route: Route, nodes: list[Node]) -> tuple[list[Node], End, End]:
     """Another route's nodes with this one's ends and limits, and which of its ends those are."""
     (first, start), (last, end) = _on(route.starts, nodes[0]), _on(route.ends, nodes[-1])
-    return route._bounded([first, *nodes[1:-1], last], end), start, end
+    return route._with_time_bounds([first, *nodes[1:-1], last], end), start, end
 
 
 def _on(ends: Sequence[End], node: Node) -> tuple[Node, End]:
     """A node on the nearest of some ends, at the nearest phase if they are orbits."""
     nearest, phase, least = ends[0], 0.0, inf
     for end in (end for end in ends if isinstance(end, OnOrbit)):
-        t, phases = np.full(PHASES, node.t), end._phase(np.linspace(*end._anomalies, PHASES))
-        misses = norm(end._miss(t, np.tile(node.state, (PHASES, 1)), end.states(t, phases)))
+        t, phases = (
+            np.full(SETTINGS.phases, node.t),
+            end._phase(np.linspace(*end._anomalies, SETTINGS.phases)),
+        )
+        misses = norm(
+            end._miss(t, np.tile(node.state, (SETTINGS.phases, 1)), end.states(t, phases))
+        )
         if misses.min() < least:
             nearest, phase, least = end, float(phases[misses.argmin()]), misses.min()
     spans = tuple(span for span in node.spans if span.name != FLIGHT)

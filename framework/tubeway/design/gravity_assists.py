@@ -19,12 +19,13 @@ MISS = 0.6  # that of moving the pass, in speeds at infinity for each length of 
 TILT = 0.5  # radians: how far from the moon's plane the ellipses are tried, if that is free
 
 
-def assisted(
+def aim_through_flyby(
     target: AtTerminus,
     moon: str,
     t: Array,
     states: Array,
     lever_km: Array,
+    *,
     radii_km: tuple[float, float],
     sense: int,
     planar: bool,

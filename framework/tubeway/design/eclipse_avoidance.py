@@ -5,9 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from tubeway.design.contenders import Contender, halved
-from tubeway.design.correction import Design, corrected, polished
+from tubeway.design.candidates import Candidate
+from tubeway.design.correction import Design, correct
+from tubeway.design.polishing import polish
 from tubeway.design.route import Route
+from tubeway.design.selection import select
 from tubeway.engine.context import Context
 from tubeway.errors import SolverError
 from tubeway.numerics.shooting.nodes import Node
@@ -15,8 +17,10 @@ from tubeway.numerics.shooting.nodes import Node
 DETOUR = 0.01  # of a transfer's Δv: a first estimate of the burns that steer it round a shadow
 
 
-def sunlit(route: Route, context: Context, designs: list[Design]) -> tuple[list[Design], str]:
-    """Those of some designs that can be made to meet the limit, and why the first of the rest not.
+def avoid_eclipses(
+    route: Route, context: Context, designs: list[Design]
+) -> tuple[list[Design], str]:
+    """The designs that can be made to meet the limit, and why the first other cannot.
 
     The limit may change their order, so the cheapest is then taken to its optimum.
     """
@@ -29,7 +33,7 @@ def sunlit(route: Route, context: Context, designs: list[Design]) -> tuple[list[
             advance()
     kept = sorted((own for own in outcomes if isinstance(own, Design)), key=lambda d: d.cost_m_s)
     reason = next((own for own in outcomes if isinstance(own, str)), "")
-    return [polished_within_limit(route, own) for own in kept[:1]] + kept[1:], reason
+    return [polish_within_limit(route, own) for own in kept[:1]] + kept[1:], reason
 
 
 def within_limit(route: Route, design: Design) -> Design | str:
@@ -37,26 +41,26 @@ def within_limit(route: Route, design: Design) -> Design | str:
     if route.max_eclipse is None:
         return design
     try:
-        return route.max_eclipse.impose(design, partial(_corrected, route, design))
+        return route.max_eclipse.impose(design, partial(_reclose, route, design))
     except SolverError as failure:
         return str(failure)
 
 
-def polished_within_limit(route: Route, design: Design) -> Design:
+def polish_within_limit(route: Route, design: Design) -> Design:
     """A design that meets the limit, at its optimum, unless that runs into a shadow for good."""
-    better = within_limit(route, best := polished(route, design))
+    better = within_limit(route, best := polish(route, design))
     gains = isinstance(better, Design) and (better is best or better.cost_m_s < design.cost_m_s)
     return better if gains and isinstance(better, Design) else design
 
 
-def _corrected(route: Route, design: Design, nodes: list[Node]) -> Design:
+def _reclose(route: Route, design: Design, nodes: list[Node]) -> Design:
     """The transfer through a design's changed nodes. Screening needs them to meet nothing yet."""
     path = design.trajectory
-    guess = Contender.of(
+    guess = Candidate.of(
         nodes, *design._met, path.dv_m_s, path.midcourse_m_s + DETOUR * path.dv_m_s
     )
     with np.errstate(all="ignore"):
-        outcome, *_ = *corrected(route, halved(route, [guess], 1, 0)), "It cannot be flown."
+        outcome, *_ = *correct(route, select(route, [guess], 1, 0)), "It cannot be flown."
     if isinstance(outcome, str):
         raise SolverError(outcome)
     return replace(outcome, guess_m_s=design.guess_m_s)
