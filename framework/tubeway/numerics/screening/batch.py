@@ -1,6 +1,5 @@
 """Guesses side by side as one subproblem, in the corrector's own scaling and conditions."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -8,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tubeway.numerics.screening.conditions import ConditionSet, condition_places
 from tubeway.numerics.screening.iterates import Iterate
-from tubeway.numerics.screening.penalties import Defects, Intervals, NodeFunction, NodePenalties
+from tubeway.numerics.screening.penalties import Defects, Intervals, NodePenalties, NodeTerms
 from tubeway.numerics.screening.settings import PENALTY
 from tubeway.numerics.screening.subproblem import Subproblem
-from tubeway.numerics.shooting.blocks import CoastBlock, ConditionBlock
-from tubeway.numerics.shooting.nodes import Condition, Node
+from tubeway.numerics.shooting.blocks import CoastBlock
+from tubeway.numerics.shooting.nodes import Node
 from tubeway.numerics.shooting.scaling import LocalScaling
 from tubeway.numerics.shooting.spans import burn_free_nodes, spans_of
-from tubeway.space.arrays import Array, norm
+from tubeway.space.arrays import Array
 from tubeway.space.model import Model
 
 
@@ -75,7 +75,7 @@ class Batch:
 
         metric = self.scales**2 / counts[self.owner, None]
         metric[[node.fixed for node in self.nodes]] *= PENALTY.fixed_weight
-        conditions = NodePenalties(self.owner, [self._dates(), *self._conditions(floors_km)])
+        conditions = self._conditions(floors_km)
         self.problem = Subproblem(
             self.owner, metric, self._defects(settings), conditions, self._order(), self._lengths()
         )
@@ -110,7 +110,7 @@ class Batch:
             ends, slopes = self.coasts.propagate(first, own, True, PENALTY.tolerance)
             return ends - x[first + 1, 1 : 1 + size], slopes
 
-        factors = np.array([1.0 if node.burn else settings.surcharge for node in self.nodes])
+        factors = np.where([node.burn for node in self.nodes], 1.0, settings.surcharge)
         for first, own in zip(self.edges, self.iterates, strict=False):
             factors[[first + index for index in burn_free_nodes(own.nodes)]] = np.inf
         allowed, speed = factors < PENALTY.constraint_price, self.speed_m_s
@@ -125,20 +125,21 @@ class Batch:
             self.owner, size, evaluate, rows[:2], rows[2:4], rows[4], ~np.roll(allowed, -1)
         )
 
-    def _dates(self) -> NodeFunction:
-        """The bounds on the nodes' times."""
+    def _conditions(self, floors_km: Mapping[str, float]) -> NodePenalties:
+        """The bounds on the nodes' times, and the conditions of nodes, paths and surfaces."""
         bounds = np.array([(node.earliest, node.latest) for node in self.nodes])
-        node = np.flatnonzero(np.isfinite(bounds).any(axis=1))
-        scale, slopes = self.scales[node, :1], np.zeros((len(node), 1, self.width))
+        dated = np.flatnonzero(np.isfinite(bounds).any(axis=1))
+        scale, slopes = self.scales[dated, :1], np.zeros((len(dated), 1, self.width))
         slopes[..., 0] = scale
-        bounds = (bounds[node] - self.scaling.t[node, None]) / self.coasts.time_unit * scale
-        return NodeFunction(
-            node,
-            lambda x: (x[node, :1] * scale, slopes),
-            self.time_price_m_s[self.owner[node]],
-            PENALTY.constraint_smoothing,
-            lower=bounds[:, :1],
-            upper=bounds[:, 1:],
+        bounds = (bounds[dated] - self.scaling.t[dated, None]) / self.coasts.time_unit * scale
+        price, smoothing = self.time_price_m_s[self.owner[dated]], PENALTY.constraint_smoothing
+        dates = NodeTerms(dated, price, smoothing, lower=bounds[:, :1], upper=bounds[:, 1:])
+        places = condition_places(self.scaling, self.nodes, self.edges, self.spans, floors_km)
+        conditions = ConditionSet(self.coasts, places, self.speed_m_s, self.price_m_s)
+        return NodePenalties(
+            self.owner,
+            [dates, *conditions.terms],
+            lambda x: [(x[dated, :1] * scale, slopes), *conditions.evaluate(x)],
         )
 
     def _order(self) -> Intervals:
@@ -181,53 +182,6 @@ class Batch:
             upper=longest / unit,
         )
 
-    def _conditions(self, floors_km: Mapping[str, float]) -> Iterator[NodeFunction]:
-        """Those of the nodes, of the spans' paths and of the bodies' surfaces, by function."""
-        places = defaultdict(list)
-        for index, node in enumerate(self.nodes):
-            for condition in node.conditions:
-                places[condition.function].append((index, condition))
-        for start, spans in zip(self.edges, self.spans, strict=False):
-            for span, first, last in spans:
-                for condition in span.along:
-                    inside = range(start + first, start + last + 1)
-                    places[condition.function] += [(index, condition) for index in inside]
-        states = np.array([node.state for node in self.nodes])
-        free = np.array([not node.conditions for node in self.nodes])  # a flyby sees to itself
-        free[self.edges[:-1]] = free[self.edges - 1] = False
-        for body, floor_km in floors_km.items():
-            guard = _above(self.model, body, floor_km)
-            passes = _low_passes(self.model.relative(body, self.scaling.t, states), free, floor_km)
-            places[guard.function] = [(index, guard) for index in passes]
-        for found in filter(None, places.values()):
-            indices, conditions = zip(*found, strict=True)
-            yield self._condition(np.array(indices), conditions)
-
-    def _condition(self, node: Array, conditions: Sequence[Condition]) -> NodeFunction:
-        """One condition at many nodes, with its derivatives by forward differences."""
-        own, extras = 1 + len(self.axes), np.array([c.extras for c in conditions])
-        condition, count = conditions[0], extras.shape[1]
-        size, offsets = own + count, np.pad(extras, ((0, 0), (own, 0)))
-        centered = replace(condition, extras=(0.0,) * count)
-        block = ConditionBlock(self.coasts, node[:, None], centered, np.zeros(count, int), 1.0)
-        block.steps[:, 1:] = PENALTY.difference_step  # not the time's: a date has fewer digits
-        speed = self.speed_m_s[node]
-
-        def evaluate(x: Array) -> tuple[Array, Array]:
-            found = block.shifted(x[node, :size] + offsets, np.eye(size + 1, size))
-            found = found / speed[:, None] if condition.cost else found
-            slopes = np.zeros((*found.shape[1:], self.width))
-            slopes[..., :size] = (found[:-1] - found[-1]).transpose(1, 2, 0) / block.steps[:, None]
-            return found[-1], slopes
-
-        if condition.cost:
-            price, smoothing = PENALTY.terminus_price * speed, PENALTY.terminus_smoothing
-            return NodeFunction(node, evaluate, price, smoothing, is_burn=True)
-        (lower, upper), smoothing = condition._bounds, PENALTY.constraint_smoothing
-        return NodeFunction(
-            node, evaluate, self.price_m_s[node], smoothing, lower=lower, upper=upper
-        )
-
 
 def _moved(node: Node, t: float, state: Array, shifts: list[float]) -> Node:
     """A node at another time and state, with the extras of its conditions shifted."""
@@ -241,26 +195,3 @@ def _moved(node: Node, t: float, state: Array, shifts: list[float]) -> Node:
         for c in node.conditions
     )
     return replace(node, t=t, state=state, conditions=conditions)
-
-
-def _low_passes(seen: Array, free: Array, floor_km: float) -> Array:
-    """The `free` nodes on both sides of each low periapsis, given states seen from the body."""
-    falling = np.vecdot(seen[:, :3], seen[:, 3:]) < 0
-    low = norm(seen[:-1, :3]) < PENALTY.guarded_radii * floor_km
-    before = np.flatnonzero(falling[:-1] & ~falling[1:] & free[:-1] & free[1:] & low)
-    return np.r_[before, before + 1]
-
-
-def _above(model: Model, body: str, floor_km: float) -> Condition:
-    """To be above a floor or, on the way down, on a conic whose periapsis is."""
-    gm = model.body(body).gm
-
-    def height(t: Array, states: Array, extras: Array) -> Array:
-        r, v = np.split(model.relative(body, t, states), 2, axis=1)
-        rectum = norm(np.cross(r, v)) ** 2 / gm
-        eccentricity = np.sqrt(np.abs(1 + rectum * (np.vecdot(v, v) / gm - 2 / norm(r))))
-        return np.log(
-            np.where(np.vecdot(r, v) < 0, rectum / (1 + eccentricity), norm(r)) / floor_km
-        )
-
-    return Condition(f"the least altitude at {body}", height, lower=0.0)

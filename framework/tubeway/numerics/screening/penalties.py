@@ -188,12 +188,10 @@ class ScalarPenalties(Penalties):
 
 
 @dataclass(frozen=True, eq=False)
-class NodeFunction:
-    """One function, with k values, at each of m nodes."""
+class NodeTerms:
+    """How the k values of one function are priced, at each of m nodes."""
 
     node: Array
-    evaluate: Callable[[Array], tuple[Array, Array]]
-    """From x to m × k values, and their derivatives with respect to the node's row of x."""
     price: Array
     """One for each node."""
     smoothing: float
@@ -204,13 +202,22 @@ class NodeFunction:
 
 
 class NodePenalties(ScalarPenalties):
-    """The values of all the functions that depend on a single node, sorted by node."""
+    """The values of all the functions that depend on a single node, sorted by node.
 
-    def __init__(self, owner: Array, functions: Sequence[NodeFunction]) -> None:
-        self.functions, self._node_owner = functions, owner
+    For each of `functions`, `evaluate` gives the m × k values at x, and their derivatives with
+    respect to the node's row of x.
+    """
+
+    def __init__(
+        self,
+        owner: Array,
+        functions: Sequence[NodeTerms],
+        evaluate: Callable[[Array], list[tuple[Array, Array]]],
+    ) -> None:
+        self.functions, self.evaluate, self._node_owner = functions, evaluate, owner
 
     def linearise(self, x: Array) -> Array:
-        found = [function.evaluate(x) for function in self.functions]
+        found = self.evaluate(x)
         if not hasattr(self, "node"):
             self._lay_out([values.shape for values, _ in found])
         values = np.concatenate([values.ravel() for values, _ in found])[self._order]
@@ -236,7 +243,7 @@ class NodePenalties(ScalarPenalties):
     def _lay_out(self, shapes: Sequence[tuple[int, ...]]) -> None:
         """Spread each function's constants over its values, whose number only a call can tell."""
 
-        def spread(constant: Callable[[NodeFunction], ArrayLike]) -> Array:
+        def spread(constant: Callable[[NodeTerms], ArrayLike]) -> Array:
             pairs = zip(self.functions, shapes, strict=True)
             return np.concatenate([np.broadcast_to(constant(f), s).ravel() for f, s in pairs])
 

@@ -171,10 +171,6 @@ class ConditionBlock:
     def jacobian(self, x: Array) -> Array:
         return condition_jacobians([self], [x])[0]
 
-    def shifted(self, x: Array, shifts: Array) -> Array:
-        """The rows by shift and by place, for shifts that are counted in steps."""
-        return self.values(self._trials(x, shifts))
-
     def _trials(self, x: Array, shifts: Array) -> Array:
         return x + shifts[..., None, :] * self.steps
 
