@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tubeway import DAY_S, Array, Epoch, Figure, Table, Trajectory
+from tubeway import DAY_S, Array, Figure, Table, Trajectory
 from tubeway_plugins.operations.percentiles import histogram, p99
 from tubeway_plugins.operations.schedule import Maneuver
+from tubeway_plugins.results import dates_of
 
 PREFIXES = {"statistical": "TCM", "planned": "Burn", "thrust": "Thrust"}
 MAX_BARS = 24  # more burns than this are drawn against time, since their names would not fit
@@ -65,8 +66,8 @@ def burns(outcome: BudgetSamples) -> Table:
         "kind": np.array([maneuver.kind for maneuver in outcome.maneuvers], str),
         "days": after_s / DAY_S,
     }
-    if start := first.model.date(float(first.t[0])):
-        columns["date"] = np.array([Epoch(start.seconds + s)._civil() for s in after_s], str)
+    if (dates := dates_of(first.model, first.seconds[0] + after_s)) is not None:
+        columns["date"] = dates
     return Table(
         columns
         | {
