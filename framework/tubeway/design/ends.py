@@ -74,7 +74,7 @@ class End(ABC):
 
     @abstractmethod
     def sample(self, t: Array, genes: Array, hints: SamplingHints) -> EndSamples:
-        """The states for n times and n × 5 numbers between 0 and 1. The first is a place."""
+        """The states for n times, and n × 5 numbers from 0 to 1 for the end's free parameters."""
 
     @abstractmethod
     def node(self, t: float, state: Array, phase: float) -> Node:
