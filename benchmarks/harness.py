@@ -1,6 +1,7 @@
 """Runs the benchmarks and prints their table: `python benchmarks/harness.py [SUBJECT...]`.
 
 Each `bench_SUBJECT.py` has a function `rows` that yields a `Row` for each thing that it measures.
+`SUBJECT:PART` passes `PART` to a function that can measure one part alone.
 """
 
 import math
@@ -47,7 +48,8 @@ def _amount(number: float | None, unit: str) -> str:
         return ""
     if unit == "s" and number < 1:
         number, unit = (number * 1e3, "ms") if number >= 1e-3 else (number * 1e6, "µs")
-    return f"{float(f'{number:.3g}'):g} {unit}"
+    digits = 6 if unit == "m/s" else 3
+    return f"{float(f'{number:.{digits}g}'):g} {unit}"
 
 
 def _cells(row: Row) -> list[str]:
@@ -57,14 +59,14 @@ def _cells(row: Row) -> list[str]:
     if row.target is None:
         return [*cells, "", ""]
     met = row.measured <= row.target if ratio is None else ratio >= row.target
-    target = f"≤ {_amount(row.target, row.unit)}" if ratio is None else f"≥ {row.target:g} ×"
+    target = f"≤ {_amount(row.target, row.unit)}" if ratio is None else f"≥ {row.target:.3g} ×"
     return [*cells, target, "met" if met else "MISSED"]
 
 
 def main(subjects: list[str]) -> int:
     """Print Markdown tables. The exit status is 1 if a target is missed."""
     files = {p.stem.removeprefix("bench_"): p for p in Path(__file__).parent.glob("bench_*.py")}
-    if unknown := set(subjects) - files.keys():
+    if unknown := {subject.partition(":")[0] for subject in subjects} - files.keys():
         sys.exit(f"There is no benchmark {unknown.pop()}. Choose from: {', '.join(sorted(files))}.")
     if len(subjects) != 1:  # each in a process of its own, since peak memory is inherited
         every = subjects or sorted(files.keys() - {"peers", "fields", "thrust"})
@@ -73,7 +75,8 @@ def main(subjects: list[str]) -> int:
     print(f"\n{line(subjects[0], 'Measured', 'Baseline', 'Ratio', 'Target', '')}")
     print(line(*["---"] * 6))
     missed = False
-    for row in runpy.run_path(str(files[subjects[0]]))["rows"]():
+    subject, *part = subjects[0].split(":", 1)
+    for row in runpy.run_path(str(files[subject]))["rows"](*part):
         print(line(*_cells(row)), flush=True)
         missed |= _cells(row)[-1] == "MISSED"
     return int(missed)
