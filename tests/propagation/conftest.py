@@ -6,7 +6,7 @@ from tubeway_plugins.integrators.taylor import Taylor
 
 
 class Heyoka(Taylor):
-    """`taylor` as it flies a large model, whatever the model."""
+    """`taylor` as it flies a model with a shadow, whatever the model."""
 
     def __init__(self):
         super().__init__()

@@ -1,4 +1,4 @@
-"""What is particular to the Taylor stepper of small models: recurrences, zeros, logs and cache."""
+"""What is particular to the Taylor stepper of smooth models: recurrences, zeros, logs and cache."""
 
 import numpy as np
 import pytest

@@ -14,7 +14,7 @@ from tubeway.engine.run import Run
 from tubeway.engine.stage import Result
 from tubeway.errors import InputError
 from tubeway.numerics.flow import propagate
-from tubeway.numerics.replay import pushed
+from tubeway.numerics.replay import fly_under_thrust
 from tubeway.numerics.settings import load_integrator, using
 from tubeway.numerics.shooting.spans import oversample
 from tubeway.space.arrays import Array, norm
@@ -155,7 +155,7 @@ def _thrust_error(leg: Leg, thrust: Array) -> float:
         return 0.0
     first = np.unique(np.linspace(0, len(leg.t) - 2, 2 * SETTINGS.segments_per_leg).astype(int))
     t0, t1, model = leg.t[first], leg.t[first + 1], leg.model
-    miss = pushed(leg, leg.states[first], t0, t1, np.ones(1))[0] - leg.states[first + 1]
+    miss = fly_under_thrust(leg, leg.states[first], t0, t1, np.ones(1))[0] - leg.states[first + 1]
     rounding = 1e-13 * norm(leg.states[first, :3]) + 4 * np.spacing(t1) * norm(
         leg.states[first, 3:]
     )

@@ -24,7 +24,7 @@ class Event:
     """
 
     function: Callable[[Any, Terms, Terms, Any], Any]
-    """The function."""
+    """The function of time, state, values and `m` whose zeros are sought."""
     values: tuple[float, ...] = ()
     """Its numbers, which can change without a new compilation."""
     body: str | None = None
@@ -71,12 +71,12 @@ class Event:
     @staticmethod
     def periapsis(body: str, **options: Any) -> "Event":
         """Where the distance from a body is least."""
-        return Event(_climb, (), body, direction=1, **options)
+        return Event(_radial_rate, (), body, direction=1, **options)
 
     @staticmethod
     def apoapsis(body: str, **options: Any) -> "Event":
         """Where the distance from a body is greatest."""
-        return Event(_climb, (), body, direction=-1, **options)
+        return Event(_radial_rate, (), body, direction=-1, **options)
 
 
 def _plane(t: Any, s: Terms, q: Terms, m: Any) -> Any:
@@ -88,5 +88,6 @@ def _sphere(t: Any, s: Terms, q: Terms, m: Any) -> Any:
     return 1.0 - q[0] * (s[0] ** 2 + (s[1] ** 2 + s[2] ** 2)) ** -1.5
 
 
-def _climb(t: Any, s: Terms, q: Terms, m: Any) -> Any:
+def _radial_rate(t: Any, s: Terms, q: Terms, m: Any) -> Any:
+    # ṙ/r, which needs no root, and stays small far from the body.
     return (s[0] * s[3] + s[1] * s[4] + s[2] * s[5]) / (s[0] ** 2 + (s[1] ** 2 + s[2] ** 2))

@@ -20,7 +20,7 @@ from tubeway.space.leg import Leg
 from tubeway.space.model import Model
 from tubeway.space.orbit import Orbit
 
-MAX_STEPS = 5_000_000
+MAX_STEPS = 5_000_000  # over 100,000 revolutions, and a few seconds for an arc that is stuck
 
 
 def propagate(
@@ -164,7 +164,7 @@ def _fly_on_threads(flight: Flight) -> None:
     queue = iter(range(count))
     threads = count // integrator.arcs_per_thread(flight) if integrator.threaded else 1
     threads = min(threads, settings.workers()) if threads > 1 else 1
-    if threads <= 1 or flight._most_samples:  # the density must not change under another thread
+    if threads <= 1 or flight._max_samples:  # the density must not change under another thread
         integrator.fly(flight, queue)
         return
     stopped = threading.Event()

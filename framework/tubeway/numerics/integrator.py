@@ -81,7 +81,7 @@ class Flight:
     """
 
     model: Model
-    """The model."""
+    """The model whose equations are integrated."""
     states: Array
     """The n × 6 states from which the arcs start."""
     t0: Array
@@ -95,11 +95,12 @@ class Flight:
     tolerance: float | None
     """The tolerance, or None for the integrator's best."""
     max_steps: int
-    """How many steps of a sixth of a radian an arc may take before it fails."""
+    """How many steps an arc may take before it fails. A step means a Taylor step of order 20, which
+    covers about a sixth of a radian of an orbit."""
     density: int
     """About how many samples `sample` should get for each such step, which may be none."""
     instant: float
-    """Times closer than this count as the same."""
+    """The resolution in time: zeros closer than this to an arc's start are not crossings."""
     steady: bool
     """Whether one window holds for all arcs and times."""
     ARRIVED = ARRIVED
@@ -130,7 +131,7 @@ class Flight:
         self._counts = np.zeros((count, len(events)), np.int32)
         self._hits: list[list[tuple[int, float, bytes]]] = [[] for _ in events]
         self._samples: list[tuple[Any, Array, Array]] = []
-        self._sampled, self._most_samples = 0, samples
+        self._sampled, self._max_samples = 0, samples
 
         first = last = model.start_time
         if count:  # either finds any NaN
@@ -145,7 +146,12 @@ class Flight:
         self.instant = 1e-9 * (model.system.time_s if model.system else 1e6) / model.time_s
 
     def window(self, t: float, end: float) -> tuple[float, Array]:
-        """How far toward `end` the parameters at `t` hold, and the values that `split` takes."""
+        """The window from `t` toward `end`: the time at which it ends, and its values.
+
+        A window is a span between two of the model's `breaks`, in which its parameters are
+        constant. The values are those parameters followed by the events' `values`, as `split` takes
+        them.
+        """
         edges = self._edges
         if end >= t:
             index = bisect_right(edges, t, 1, len(edges) - 1) - 1
@@ -186,10 +192,10 @@ class Flight:
             raise TubewayError(f"An integrator must end an arc with {words}: {error}.") from error
 
     def sample(self, arc: int | Array, t: Array, states: Array) -> None:
-        """Log samples of an arc, or each of an arc of its own, in any order."""
+        """Log states at times `t` of one arc, or of an arc for each time, in any order."""
         self._samples.append((arc if np.ndim(arc) else np.full(len(t), arc), t, states))
         self._sampled += len(t)
-        while self._most_samples and self._sampled > self._most_samples and self.density > 1:
+        while self._max_samples and self._sampled > self._max_samples and self.density > 1:
             arcs, t, states = map(np.concatenate, zip(*self._samples, strict=True))
             kept = np.lexsort((t, arcs))[::2]
             self._samples, self._sampled = [(arcs[kept], t[kept], states[kept])], len(kept)
@@ -229,13 +235,13 @@ class Flight:
             stm=self._final[:, 6:].reshape(*shape, 6, 6 if self.stm else 0),
             ended=self._ended.reshape(shape),
             counts=self._counts[:, :asked].reshape(*shape, asked),
-            hits=tuple(map(_gather, self._hits[:asked])),
+            hits=tuple(map(_sorted_hits, self._hits[:asked])),
             _model=self.model,
             _surfaces=surfaces,
         )
 
 
-def _gather(hits: list[tuple[int, float, bytes]]) -> Hits:
+def _sorted_hits(hits: list[tuple[int, float, bytes]]) -> Hits:
     arcs, times, states = zip(*hits, strict=True) if hits else ((), (), ())
     arc = np.array(arcs, int)
     order = np.argsort(arc, kind="stable")

@@ -26,22 +26,26 @@ def replay(leg: Leg, state: ArrayLike) -> Leg:
     if leg.thrust is None or len(leg.t) == 1:
         (arc,) = fly(leg.model, state, leg.t[0], leg.t[-1])
         return replace(leg, states=states_at(arc, leg.t), imported=False)
-    shares = (leg.t - leg.t[0]) / np.ptp(leg.t)
-    flown = pushed(leg, np.array([state], float), leg.t[:1], leg.t[-1:], shares)[:, 0]
+    fractions = (leg.t - leg.t[0]) / np.ptp(leg.t)
+    flown = fly_under_thrust(leg, np.array([state], float), leg.t[:1], leg.t[-1:], fractions)[:, 0]
     if not np.isfinite(flown).all():
         raise SolverError("A flight under thrust failed, in a collision with a body's centre.")
     return replace(leg, states=flown, imported=False)
 
 
-def pushed(leg: Leg, states: Array, t0: Array, t1: Array, shares: Array) -> Array:
-    """n arcs under a leg's thrust, at k shares of their times: k × n × 6, or NaN if one fails."""
+def fly_under_thrust(leg: Leg, states: Array, t0: Array, t1: Array, fractions: Array) -> Array:
+    """The states of n arcs under a leg's thrust, from `states` at `t0` toward `t1`.
+
+    They are given at k `fractions` of each arc's time, as a k × n × 6 array in the model's units.
+    It is all NaN if any arc fails.
+    """
     from scipy.integrate import solve_ivp
     from scipy.interpolate import CubicSpline
 
     model, thrust, durations = leg.model, CubicSpline(leg.t, leg.thrust), t1 - t0
 
-    def rates(share: float, flat: Array) -> Array:
-        t = t0 + share * durations
+    def rates(fraction: float, flat: Array) -> Array:
+        t = t0 + fraction * durations
         found, (gain, clock) = model.field(t, flat.reshape(-1, 6)), thrust_scales(model, t)
         found[:, 3:] += thrust(t) * (gain * clock * model.time_s)[:, None]
         return (durations[:, None] * found).ravel()
@@ -52,8 +56,8 @@ def pushed(leg: Leg, states: Array, t0: Array, t1: Array, shares: Array) -> Arra
     with np.errstate(all="ignore"):
         if np.isfinite(rates(0.0, states.ravel())).all():
             found = solve_ivp(
-                rates, (0, 1), states.ravel(), "DOP853", shares, rtol=TOLERANCE, atol=floor
+                rates, (0, 1), states.ravel(), "DOP853", fractions, rtol=TOLERANCE, atol=floor
             )
             if found.success:
-                return found.y.T.reshape(len(shares), -1, 6)
-    return np.full((len(shares), *states.shape), np.nan)
+                return found.y.T.reshape(len(fractions), -1, 6)
+    return np.full((len(fractions), *states.shape), np.nan)

@@ -40,11 +40,11 @@ def workers() -> int:
 
 def chosen_integrator() -> str | type[Integrator]:
     """The integrator in use, as `using` takes it."""
-    return _integrator.get() or _preferred()
+    return _integrator.get() or _default_integrator()
 
 
 def integrator_name() -> str:
-    """Its name."""
+    """The name of the integrator in use."""
     chosen = chosen_integrator()
     return chosen if isinstance(chosen, str) else registry.name_of("integrator", chosen)
 
@@ -60,7 +60,8 @@ def load_integrator(use: str | type[Integrator]) -> Integrator:
 
 
 @cache
-def _preferred() -> str:
+def _default_integrator() -> str:
+    """The first registered integrator that can run here, with a notice if one was passed over."""
     reasons: list[str] = []
     for name in registry.entries("integrator"):
         if reason := registry.load("integrator", name).unavailable():

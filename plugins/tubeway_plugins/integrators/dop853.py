@@ -1,6 +1,7 @@
 """SciPy's Dormand–Prince method of order 8, calling the model's equations with NumPy."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -10,12 +11,28 @@ from scipy.integrate import DOP853
 from scipy.optimize import brentq
 
 from tubeway import Array, Flight, Integrator, Math
-from tubeway_plugins.integrators.dop853_batch import fly_together
+from tubeway_plugins.integrators.dop853_batch import fly_batch
 
-PROBES = np.linspace(0.0, 1.0, 9)  # where in each step the events are looked at
-TINY = 1e-100  # the step of complex-step differentiation
-# Of arcs: for fewer, plain numbers are quicker than arrays, and more would not fit in the cache.
-LEAST_TOGETHER, MOST_TOGETHER = 8, 1024
+
+@dataclass(frozen=True)
+class Dop853Settings:
+    """The tuning of `dop853`."""
+
+    tolerance: float = 1e-13
+    """The default, which leaves a margin above `best_tolerance`."""
+    best_tolerance: float = 2.3e-14
+    """SciPy takes none below a hundred times the rounding."""
+    probes: int = 9
+    """Where in each step the events are evaluated: one more than the terms of the dense output."""
+    least_batch: int = 8
+    """For fewer arcs, plain numbers are quicker than arrays."""
+    largest_batch: int = 1024
+    """More arcs would not fit in the processor's cache."""
+
+
+SETTINGS = Dop853Settings()
+PROBES = np.linspace(0.0, 1.0, SETTINGS.probes)
+COMPLEX_STEP = 1e-100  # its square is far below rounding, and far above underflow
 M = Math()
 
 
@@ -25,8 +42,8 @@ class Dop853(Integrator):
     def fly(self, flight: Flight, arcs: Iterator[int]) -> None:
         with np.errstate(all="ignore"):
             if _suits_batches(flight):
-                while some := list(islice(arcs, MOST_TOGETHER)):
-                    fly_together(flight, np.array(some), _tolerance(flight))
+                while some := list(islice(arcs, SETTINGS.largest_batch)):
+                    fly_batch(flight, np.array(some), _tolerance(flight))
             for arc in arcs:
                 flight.end(arc, *_fly_arc(flight, arc))
 
@@ -35,12 +52,14 @@ def _suits_batches(flight: Flight) -> bool:
     """Whether a model with further `forces` is asked for the ends of many arcs, and no more."""
     plain = not (flight.events or flight.density or flight.stm)
     return (
-        plain and len(flight.states) >= LEAST_TOGETHER and bool(getattr(flight.model, "forces", ()))
+        plain
+        and len(flight.states) >= SETTINGS.least_batch
+        and bool(getattr(flight.model, "forces", ()))
     )
 
 
 def _tolerance(flight: Flight) -> float:
-    return max(flight.tolerance or 1e-13, 2.3e-14)
+    return max(flight.tolerance or SETTINGS.tolerance, SETTINGS.best_tolerance)
 
 
 def _fly_arc(flight: Flight, arc: int) -> tuple[float, Array, int]:
@@ -84,9 +103,9 @@ def _rates(flight: Flight, p: list[float], t: float, state: Array) -> Array:
         except ArithmeticError:
             return np.full(6, np.nan)
     # An imaginary step along each column of the matrix gives that column's rate.
-    stepped = state[:6, None] + 1j * TINY * state[6:].reshape(6, 6)
+    stepped = state[:6, None] + 1j * COMPLEX_STEP * state[6:].reshape(6, 6)
     rates = np.array([*stepped[3:], *np.broadcast_arrays(*accelerations(t, list(stepped), p, M))])
-    return np.concatenate([rates[:, 0].real, rates.imag.ravel() / TINY])
+    return np.concatenate([rates[:, 0].real, rates.imag.ravel() / COMPLEX_STEP])
 
 
 def _zeros(flight: Flight, p: list[float], q: list[list[float]], path: Any) -> list[tuple]:

@@ -7,6 +7,7 @@ Differential Equations I", §II.4 and §II.10.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,11 +15,24 @@ from scipy.integrate import DOP853
 
 from tubeway import Array, Flight, Math
 
-SAFETY, SHRINK, GROW = 0.9, 0.2, 10.0  # on a step's length, as in SciPy
+
+@dataclass(frozen=True)
+class StepControl:
+    """The factors on a step's length. They are SciPy's, so that a batch takes like steps."""
+
+    safety: float = 0.9
+    """On the length that would just meet the tolerance."""
+    least: float = 0.2
+    """The most by which a step shrinks at once."""
+    greatest: float = 10.0
+    """The most by which it grows."""
+
+
+SETTINGS = StepControl()
 STAGES = DOP853.n_stages
 
 
-def fly_together(flight: Flight, arcs: Array, tolerance: float) -> None:
+def fly_batch(flight: Flight, arcs: Array, tolerance: float) -> None:
     """Fly arcs that have no events, samples or transition matrices."""
     t, ends, states = flight.t0[arcs], flight.t1[arcs], flight.states[arcs].T
     planned, tried = np.full(len(arcs), np.inf), 0
@@ -32,7 +46,9 @@ def fly_together(flight: Flight, arcs: Array, tolerance: float) -> None:
         moved, error = _step(rates, t, states, after - t, tolerance)
 
         good, length = error < 1, np.abs(after - t)
-        factor = np.fmin(np.fmax(SAFETY * error**-0.125, SHRINK), GROW)
+        factor = np.fmin(
+            np.fmax(SETTINGS.safety * error**-0.125, SETTINGS.least), SETTINGS.greatest
+        )
         t, states = np.where(good, after, t), np.where(good, moved, states)
         planned, tried = factor * length, tried + 1
         arrived = t == ends

@@ -329,7 +329,7 @@ class Routine:
             yield index
             counter.value = index + 1
 
-    def give(self, result: Any) -> None:
+    def returns(self, result: Any) -> None:
         """Return a number."""
         self.lines.append(f"ret {self.alike(result, kind=REAL)[0]}")
         self._unreached()

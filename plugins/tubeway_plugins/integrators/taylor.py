@@ -3,9 +3,10 @@
 Biscani and Izzo, "Revisiting high-order Taylor methods for astrodynamics and celestial mechanics"
 and "Reliable event detection for Taylor methods in astrodynamics". The model decides what flies:
 
-- heyoka, through `lanes`, compiles any model.
-- `series` takes the small, smooth ones such as the CR3BP, whose steps are so cheap that heyoka's
-  returns to Python would cost more than the flight. It uses the same order and rule for the step.
+- heyoka, through `lanes`, compiles any model. It flies those with a shadow, and all of them
+  where llvmlite is missing.
+- `series` takes those with smooth equations, such as the CR3BP and an ephemeris of point masses.
+  It has the same order and rule for the step, but does not return to Python at each arc and event.
 - `picard` takes those with a gravity field beyond J2.
 """
 
@@ -45,18 +46,18 @@ class Taylor(Integrator):
     def arcs_per_thread(self, flight: Flight) -> int:
         if len(flight.states) > FIELD_ARCS:
             with self._lock:
-                if not self._small_form(flight) and trace(flight.model).fields:
+                if not self._series_form(flight) and trace(flight.model).fields:
                     return FIELD_ARCS
         return super().arcs_per_thread(flight)
 
-    def _small_form(self, flight: Flight) -> Form | None:
+    def _series_form(self, flight: Flight) -> Form | None:
         return form_of(flight.model) if self.uses_series else None
 
     def fly(self, flight: Flight, arcs: Iterator[int]) -> None:
         # Jorba and Zou's order is one more than this. Tolerances that share it share heyoka's code.
         order = math.ceil(-math.log(flight.tolerance or 2.3e-16) / 2)
         with self._lock:
-            form = self._small_form(flight)
+            form = self._series_form(flight)
             stepper = form and form.stepper(flight.events, flight.stm)
         if stepper:
             stepper.fly(flight, arcs, order + 1)
@@ -67,13 +68,13 @@ class Taylor(Integrator):
         with self._lock:
             equations = trace(flight.model)
         if equations.fields:
-            _for_fields().fly(flight, arcs)
+            _field_integrator().fly(flight, arcs)
             return
-        # After a zero its event rests. heyoka's own choice of this pause overlooks the rounding of
-        # the state, and near a body it finds one periapsis over and over.
-        pause = 10.0 ** round(math.log10(flight.instant * max(1, 1e12 * math.exp(-2 * order))))
+        # An event is ignored for a while after its zero. heyoka's own choice of that time overlooks
+        # the rounding of the state, and near a body it finds one periapsis over and over.
+        cooldown = 10.0 ** round(math.log10(flight.instant * max(1, 1e12 * math.exp(-2 * order))))
         with self._lock:
-            key = (equations, shapes_of(flight.events), flight.stm, order, pause)
+            key = (equations, shapes_of(flight.events), flight.stm, order, cooldown)
             idle = self._idle[key]
             lanes = idle.pop() if idle else Lanes(*key)
         lanes.fly(flight, arcs)
@@ -81,7 +82,7 @@ class Taylor(Integrator):
 
 
 @cache
-def _for_fields() -> Integrator:
+def _field_integrator() -> Integrator:
     """The method for gravity fields. It is imported late, since most runs have none."""
     if find_spec("llvmlite"):
         from tubeway_plugins.integrators.picard.integrator import Picard

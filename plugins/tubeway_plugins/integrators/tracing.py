@@ -10,7 +10,7 @@ from tubeway import Event, InputError, Math, Model
 
 
 class Same:
-    """A key that stands for one object, whether or not that can be hashed."""
+    """A dictionary key for a model by its identity, since a model may not be hashable."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -40,7 +40,7 @@ _equations = lru_cache(maxsize=None)(Equations)  # models of one form share one 
 
 
 class Tracer(Math, ABC):
-    """An `m` that records equations for compiling, and is told of what the built-in forces need."""
+    """An `m` that records equations for compiling, with two more operations for built-in forces."""
 
     @abstractmethod
     def switch(self, edge: Any, above: Any, below: Any) -> Any:
@@ -107,9 +107,10 @@ def variables() -> list[Any]:
 
 
 def shapes_of(events: Sequence[Event]) -> tuple:
-    """What of the events is compiled. The last item is the first event on the same surface.
+    """What the compiled code depends on in each event: function, number of values, body, direction.
 
-    heyoka reports only one of two zeros that coincide, so such events must share a callback.
+    A fifth item is the index of the first event on the same surface. heyoka reports only one of two
+    zeros that coincide, so such events must share a callback.
     """
     surfaces = [(e.function, tuple(e.values), e.body) for e in events]
     return tuple(

@@ -1,5 +1,6 @@
-"""The cuts of a tube on a section, sampled more finely where they stretch."""
+"""The cuts of a tube on a Poincaré section, sampled more finely where they stretch."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,25 @@ from tubeway import Array, Manifold, Orbit, Table, norm, propagate
 from tubeway_plugins.models.collisions import stopping_radii
 from tubeway_plugins.phase_space.sections import Section
 from tubeway_plugins.results import COMPONENTS
+
+
+@dataclass(frozen=True)
+class CutSettings:
+    """The tuning of the adaptive sampling of the cuts."""
+
+    max_arcs: int = 4000
+    """It bounds the work on a late cut, which stretches without end."""
+    max_spacing: float = 15.0
+    """Of two neighbours, in spreads of the cut divided by the first number of arcs. It is about
+    three times the mean spacing on a smooth closed curve."""
+    least_spread: float = 1e-3
+    """Of a coordinate, relative to the largest, so that one which is constant on the section does
+    not count."""
+    finest_gap: float = 1e-7
+    """Of the range of phase. The halving stops here at a true break in a cut."""
+
+
+SETTINGS = CutSettings()
 
 
 class Cuts(NamedTuple):
@@ -51,7 +71,7 @@ def cuts_of(
     crossings: int,
     duration: float,
     count: int = 200,
-    most: int = 4000,
+    most: int = SETTINGS.max_arcs,
     tolerance: float | None = None,
 ) -> Cuts:
     """The cuts of `count` even arcs, and of up to `most` in all.
@@ -69,15 +89,19 @@ def cuts_of(
     size = np.ones((crossings, 6))
     for k in np.flatnonzero(crossed.any(axis=0)):
         spread = np.subtract(*np.percentile(cuts.states[crossed[:, k], k], [90, 10], axis=0))
-        size[k] = np.maximum(spread, 1e-3 * spread.max() + 1e-12)
+        size[k] = np.maximum(spread, SETTINGS.least_spread * spread.max() + 1e-12)
 
     while room := max(most - len(cuts.phases), 0):
         gaps = np.diff(cuts.phases, append=last)
-        apart = norm((np.roll(cuts.states, -1, axis=0) - cuts.states) / size) * count / 15
+        apart = (
+            norm((np.roll(cuts.states, -1, axis=0) - cuts.states) / size)
+            * count
+            / SETTINGS.max_spacing
+        )
         edge = np.isnan(cuts.times) != np.isnan(np.roll(cuts.times, -1, axis=0))
         stretch = np.where(edge, 2.0, np.nan_to_num(apart)).max(axis=1)
         stretch[-1] *= isinstance(manifold.source, Orbit)  # only then does the cut close
-        wanted = np.flatnonzero((stretch > 1) & (gaps > 1e-7 * (last - first)))
+        wanted = np.flatnonzero((stretch > 1) & (gaps > SETTINGS.finest_gap * (last - first)))
         if not len(wanted):
             break
         wanted = wanted[np.argsort(-gaps[wanted], kind="stable")[:room]]

@@ -42,8 +42,9 @@ from tubeway_plugins.tubes.spatial.cuts import (
 )
 from tubeway_plugins.tubes.spatial.tube import spatial_tube
 
-LONGEST = 1e4  # time units
-BYTES_PER_ARC = 110  # the least that a large tube was seen to take
+LONGEST_DURATION = 1e4  # time units; a longer one has most likely lost its unit
+CUT_ARCS = 400  # the most even arcs from which the cuts start; more are added where they stretch
+BYTES_PER_ARC = 110  # a lower bound, so that no tube that fits in memory is refused
 
 
 class TubeStage(AtEnergy, Stage[Tube]):
@@ -108,8 +109,10 @@ class TubeStage(AtEnergy, Stage[Tube]):
             )
         if source := self.orbit or self.manifold:
             check_same_system(context, source)
-        if self.duration.of(model) > LONGEST:
-            raise InputError(f"The limit is {LONGEST:g} time units. Shorten it.", "duration")
+        if self.duration.of(model) > LONGEST_DURATION:
+            raise InputError(
+                f"The limit is {LONGEST_DURATION:g} time units. Shorten it.", "duration"
+            )
         if self.point:
             check_autonomous(model)
         elif self.count:
@@ -127,6 +130,7 @@ class TubeStage(AtEnergy, Stage[Tube]):
         return source.model if source else context.model
 
     def _offset(self, model: Model, least: float) -> float:
+        """The nondimensional offset, which must be at least `least` and well inside the neck."""
         assert model.system
         offset = self.offset.of(model) if self.offset else Manifold.default_offset(model.system)
         least, most = max(least, 1e-13), 0.1 * model.system.hill_radius
@@ -138,7 +142,7 @@ class TubeStage(AtEnergy, Stage[Tube]):
             )
         return offset
 
-    def _of_sphere(self, context: Context, manifold: CenterManifold) -> Result:
+    def _run_from_three_sphere(self, context: Context, manifold: CenterManifold) -> Result:
         model, system = manifold.model, manifold.system
         with context.progress(f"Three-sphere at {manifold.point}"):
             sphere = three_sphere(manifold, self.jacobi_in(system))
@@ -152,7 +156,7 @@ class TubeStage(AtEnergy, Stage[Tube]):
 
     def run(self, context: Context) -> Result:
         if self.manifold:
-            return self._of_sphere(context, self.manifold)
+            return self._run_from_three_sphere(context, self.manifold)
         model, count = self._model(context), self.count or 200
         source, duration = self.orbit or self.point or "", self.duration.of(model)
         manifold = Manifold(model, source, self.kind, self.realm, self._offset(model, 0.0))
@@ -174,7 +178,12 @@ class TubeStage(AtEnergy, Stage[Tube]):
 
         section = Section.of(self.section or _first_section(manifold), manifold.system)
         cuts = cuts_of(
-            manifold, section, self.crossings, duration, min(count, 400), tolerance=self.tolerance
+            manifold,
+            section,
+            self.crossings,
+            duration,
+            min(count, CUT_ARCS),
+            tolerance=self.tolerance,
         )
         table = cuts.table()
         metrics = {"impacts": flown.impacts, "cut_points": len(table)}
@@ -182,6 +191,7 @@ class TubeStage(AtEnergy, Stage[Tube]):
 
 
 def _first_section(manifold: Manifold | SpatialManifold) -> BookSection | Section:
+    """The section of the book's §3.7 that a branch meets first."""
     if manifold.realm != "secondary":
         return "U1" if manifold.realm == "interior" else "U4"
     if isinstance(manifold, SpatialManifold):  # its arcs may pass over the secondary

@@ -4,6 +4,7 @@ It is the recursion of `forces.harmonics`, with a node in each SIMD lane. The co
 so the one routine serves every field.
 """
 
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -20,9 +21,19 @@ from tubeway_plugins.integrators.machine_code import (
 from tubeway_plugins.integrators.picard.nodes import NODES
 
 LANES = 4  # the doubles in a register of AVX2. With more, the six sums would not stay in registers
-# A first pass only has to bring the path near enough for the next. A quarter of the degrees gives
-# most of a field's pull for a sixteenth of the work, and the first few cost too little to omit.
-COARSE_SHARE, COARSE_LEAST = 4, 10
+
+
+@dataclass(frozen=True)
+class CoarseSumSettings:
+    """The degrees of a field in the first pass, which need only bring the path near."""
+
+    divisor: int = 4
+    """A quarter of the degrees gives most of a field's acceleration for a sixteenth of the work."""
+    least_degrees: int = 10
+    """So few cost too little to omit."""
+
+
+SETTINGS = CoarseSumSettings()
 
 
 def summed(packed: Array, points: Array) -> Array:
@@ -52,25 +63,25 @@ def field_sum() -> Compiled:
     squares = square(places.rows(NODES)[axis] for axis in range(3))
     squares = (squares < np.inf).where(squares, np.inf)  # a NaN must not affect its neighbours
     nearest = squares.reduced(Value.at_most).sqrt()
-    felt = Variable(routine, 0)
+    significant = Variable(routine, 0)
     with routine.loop() as leave_if:
-        leave_if(~(reaches[felt.value] > nearest))
-        felt.value += 1
-    size = felt.value + 2  # the harmonics of the gradient are of one degree more
-    coarse = (size // COARSE_SHARE).at_least(COARSE_LEAST).at_most(size)
+        leave_if(~(reaches[significant.value] > nearest))
+        significant.value += 1
+    size = significant.value + 2  # the harmonics of the gradient are of one degree more
+    coarse = (size // SETTINGS.divisor).at_least(SETTINGS.least_degrees).at_most(size)
     size = (wants_coarse[0] > 0.0).where(coarse, size)
 
     with routine.count(NODES // LANES) as group:
         source, found = ((rows + group * LANES).rows(LANES) for rows in (places, results))
         position = [source[axis * NODES // LANES] for axis in range(3)]
         orders = size.at_most(order + 2)
-        for axis, total in enumerate(_summed(position, terms, degree + 2, size, orders)):
+        for axis, total in enumerate(_sum_harmonics(position, terms, degree + 2, size, orders)):
             found[axis * NODES // LANES] = total
-    routine.give(nearest)
+    routine.returns(nearest)
     return routine.compiled()
 
 
-def _summed(
+def _sum_harmonics(
     position: list[Value], terms: Pointer, stride: Value, size: Value, orders: Value
 ) -> list[Value]:
     """The acceleration at some points, from the harmonics below a degree and an order."""

@@ -12,16 +12,16 @@ import numpy as np
 from tubeway import Array, Flight, Integrator
 from tubeway_plugins.integrators.picard import nodes
 from tubeway_plugins.integrators.picard.kernels import Kernels
-from tubeway_plugins.integrators.picard.stepper import BEST, stepper
+from tubeway_plugins.integrators.picard.stepper import SETTINGS, stepper
 from tubeway_plugins.integrators.picard.workspace import (
     LOGGED_ROWS,
     LOGGED_STEPS,
     Cell,
     Outcome,
     Row,
-    allocated,
+    new_table,
 )
-from tubeway_plugins.integrators.picard.zeros import MOST_ZEROS, zero_finder
+from tubeway_plugins.integrators.picard.zeros import MAX_ZEROS, zero_finder
 from tubeway_plugins.integrators.tracing import Equations, event_zeros, shapes_of, trace
 
 _kernels: dict[Equations, Kernels] = {}
@@ -30,7 +30,7 @@ IDENTITY = np.eye(6).ravel()
 
 
 class Picard(Integrator):
-    """What `taylor` hands a model to if it has a gravity field beyond J2."""
+    """Picard iteration, which `taylor` uses for a model with a gravity field beyond J2."""
 
     threaded = True
 
@@ -51,19 +51,20 @@ class Propagator:
         kernels, self.flight, self.advance = _kernels[equations], flight, stepper().call
         if shapes not in kernels.watches:
             event_zeros(equations, shapes)  # it gives the remedy for what cannot be compiled
-        self.work = allocated(kernels.watched + len(kernels.edges) + len(shapes))
-        self.log = allocated(LOGGED_STEPS * LOGGED_ROWS)
+        self.work = new_table(kernels.watched + len(kernels.edges) + len(shapes))
+        self.log = new_table(LOGGED_STEPS * LOGGED_ROWS)
         self.addresses = self.work.ctypes.data, self.log.ctypes.data
         if shapes:
             self.spare, self.zeros = (
-                allocated(len(self.work)),
-                np.empty((MOST_ZEROS * len(shapes), 3)),
+                new_table(len(self.work)),
+                np.empty((MAX_ZEROS * len(shapes), 3)),
             )
             self.find_zeros = zero_finder().call
         cells = self.cells = self.work.ravel()
         self.start = cells[Cell.START : Cell.START + (42 if flight.stm else 6)]
         cells[Cell.MAX_STEPS], cells[Cell.INSTANT] = flight.max_steps, flight.instant
-        cells[Cell.TOLERANCE], cells[Cell.MATRIX] = max(flight.tolerance or BEST, BEST), flight.stm
+        cells[Cell.TOLERANCE] = max(flight.tolerance or 0.0, SETTINGS.best_tolerance)
+        cells[Cell.MATRIX] = flight.stm
         cells[Cell.FIELDS], cells[Cell.WATCHED] = len(kernels.fields), kernels.watched
         cells[Cell.EDGES], cells[Cell.EVENTS] = len(kernels.edges), len(shapes)
         cells[Cell.READS_VELOCITY] = kernels.reads_velocity

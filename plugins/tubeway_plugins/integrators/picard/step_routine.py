@@ -1,4 +1,4 @@
-"""What the compiled routines that work on the rows of a step have in common."""
+"""The base of the compiled routines that work on the rows of a step."""
 
 from typing import Any
 

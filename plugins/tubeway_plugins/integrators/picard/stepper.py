@@ -10,6 +10,7 @@ controlled by the last Chebyshev coefficients of the acceleration.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -32,28 +33,58 @@ from tubeway_plugins.integrators.picard.workspace import (
     Row,
 )
 
-BEST = 1e-14  # the tolerance below which rounding decides
-# ---- The iteration
-SETTLED = 1e-2  # its last change, over the tolerance: unlike the error between nodes, this adds up
-ROUNDING = 4 * np.finfo(float).eps  # the change that rounding alone can keep up
-PASS_SHARE = 1e-4  # a pass settles to this share of its move: the next moves the path about as far
-CAUTION = 4.0  # the factor by which the passes may shrink more slowly than they have so far
-EASY, MOST = (
-    24.0,
-    40.0,
-)  # iterations in a pass: steps are sized for the first, and fail at the other
-GRACE = 8.0  # iterations for which the change may grow before the step counts as divergent
-PASSES = 10.0  # the most in a step
-# ---- The length of a step
-SAFETY = 0.85  # the error goes as the 16th power of the length, so this aims at 7% of the allowed
-SHRINK, GROW = 0.25, 4.0  # the most by which it changes at once
-RESOLVED = 1e-4  # the tail's greatest share of the acceleration: no tolerance may leap a flyby
-MATRIX_TOLERANCE = 1e-11  # between nodes. At a step's end the transition matrix is far better
-WATCH_TOLERANCE = 1e-6  # of an event's or an edge's size: enough for its extremes to be seen
-WATCH_FLOOR = 1e-3  # the size that such a function is taken to have at least
-WATCH_SHORTEST = 1e3  # instants. No function shortens a step further, since it may have a jump
-SHORTEST = 1e-3  # instants. An arc that needs shorter steps has hit a singularity
-EDGE_MARGIN = 1e-5  # the share of a step at either end within which an edge does no harm
+ROUNDING = 4 * np.finfo(float).eps  # the relative change that rounding alone can keep up
+
+
+@dataclass(frozen=True)
+class PicardSettings:
+    """The tuning of the iteration and of the length of a step. An instant is `Flight.instant`."""
+
+    best_tolerance: float = 1e-14
+    """Below it rounding decides."""
+    convergence: float = 1e-2
+    """The iteration's last change, over the tolerance. Unlike the error between nodes, it adds up
+    from step to step."""
+    pass_share: float = 1e-4
+    """A pass converges to this share of its first change, since the next moves the path about as
+    far."""
+    contraction_margin: float = 4.0
+    """The factor by which the passes may contract more slowly than they have so far."""
+    target_iterations: float = 24.0
+    """The iterations in a pass for which steps are sized. A longer step needs more."""
+    max_iterations: float = 40.0
+    """A pass that needs more fails, and the step is shortened."""
+    transient_iterations: float = 8.0
+    """For so many the change may grow, as Picard's does at first, before the step counts as
+    divergent."""
+    max_passes: float = 10.0
+    """A step needs two to five. More show that the fields are not weak over its length."""
+    safety: float = 0.85
+    """The error goes as the 16th power of the length, so this aims at 7% of what is allowed."""
+    least_factor: float = 0.25
+    """The most by which a step shrinks at once. The error estimate of a failed step is crude."""
+    greatest_factor: float = 4.0
+    """The most by which it grows, since an estimate at the level of rounding says little."""
+    resolution: float = 1e-4
+    """The last coefficients' greatest share of the acceleration, so that no tolerance lets a step
+    leap a flyby."""
+    matrix_tolerance: float = 1e-11
+    """Of the transition matrix between nodes. At a step's end it is far better."""
+    event_tolerance: float = 1e-6
+    """Of an event's or an edge's function, relative to its size: enough for its extremes to be
+    seen."""
+    event_floor: float = 1e-3
+    """The size that such a function is taken to have at least, so that a zero does not stall the
+    steps."""
+    shortest_event_step: float = 1e3
+    """In instants. No such function shortens a step further, since it may have a jump."""
+    shortest_step: float = 1e-3
+    """In instants. An arc that needs shorter steps has hit a singularity."""
+    edge_margin: float = 1e-5
+    """The share of a step at either end within which an edge does no harm."""
+
+
+SETTINGS = PicardSettings()
 
 
 @cache
@@ -72,36 +103,40 @@ class Stepper(StepRoutine):
         """The time that no step may pass: the end of the window, or an edge before it."""
         self.cells[Cell.LOGGED] = 0.0
         with self.loop():
-            self._give_if(self.cells[Cell.TIME].equals(self.cells[Cell.UNTIL]), Outcome.ARRIVED)
-            self._give_if(self.cells[Cell.LOGGED] >= LOGGED_STEPS, Outcome.PAUSED)
+            self._return_if(self.cells[Cell.TIME].equals(self.cells[Cell.UNTIL]), Outcome.ARRIVED)
+            self._return_if(self.cells[Cell.LOGGED] >= LOGGED_STEPS, Outcome.PAUSED)
             with self.loop() as abandon_if:
-                self._attempt(abandon_if)
+                self._attempt_step(abandon_if)
                 abandon_if(True)
 
-    def _attempt(self, abandon_if: Any) -> None:
+    def _attempt_step(self, abandon_if: Any) -> None:
         """Try one step, take it if it is good, and plan the next."""
         cells = self.cells
         self._place_nodes()
-        self._kernel(Cell.PREPARE)
+        self._call_kernel(Cell.PREPARE)
         converged, iterations = self._solve()
         with self.when(~converged):
-            cells[Cell.STEP] = SHRINK * abs(self.h)
+            cells[Cell.STEP] = SETTINGS.least_factor * abs(self.h)
         abandon_if(~converged)
 
-        self._kernel(Cell.WATCH)
+        self._call_kernel(Cell.WATCH)
         abandon_if(self._meets_edge())
-        error = Variable(self, self._error().at_least(self._watch_error()))
+        error = Variable(self, self._error().at_least(self._event_error()))
         self.rows[Row.TURNS] = self._turns()
         with self.when((error.value <= 1.0) & self._wants_matrix()):
             error.value = self._solve_matrix().at_least(error.value)
-        factor = SAFETY * self.library("pow", error.value, -1 / NODES)
-        factor = factor.at_most(EASY / iterations).at_most(GROW).at_least(SHRINK)
+        factor = SETTINGS.safety * self.library("pow", error.value, -1 / NODES)
+        factor = (
+            factor.at_most(SETTINGS.target_iterations / iterations)
+            .at_most(SETTINGS.greatest_factor)
+            .at_least(SETTINGS.least_factor)
+        )
         # A step that a window or an edge has cut short is no reason to shorten the next.
         earlier = ((factor > 1.0) & (cells[Cell.STEP] < np.inf)).where(cells[Cell.STEP], 0.0)
         cells[Cell.STEP] = (factor * abs(self.h)).at_least(earlier)
         abandon_if(error.value > 1.0)
-        self._take()
-        self._give_if(self._may_cross(), Outcome.CROSSING)
+        self._accept_step()
+        self._return_if(self._may_cross(), Outcome.CROSSING)
 
     def _place_nodes(self) -> None:
         """Cut the way to the goal into equal steps no longer than planned, and set the first."""
@@ -110,8 +145,10 @@ class Stepper(StepRoutine):
         pieces = self.intrinsic("ceil", abs(goal - t) / planned)
         self.end = (pieces > 1.0).where(t + (goal - t) / pieces, goal)
         self.h = self.end - t
-        singular = (pieces > 1.0) & (planned < SHORTEST * cells[Cell.INSTANT]) | self.h.equals(0.0)
-        self._give_if(singular | (cells[Cell.TAKEN] > cells[Cell.MAX_STEPS]), Outcome.FAILED)
+        singular = (pieces > 1.0) & (
+            planned < SETTINGS.shortest_step * cells[Cell.INSTANT]
+        ) | self.h.equals(0.0)
+        self._return_if(singular | (cells[Cell.TAKEN] > cells[Cell.MAX_STEPS]), Outcome.FAILED)
         cells[Cell.TAKEN] += 1.0
         self.elapsed = self.h * self.fractions
         self.rows[Row.TIMES] = (self.fractions < 1.0).where(t + self.elapsed, self.end)
@@ -127,33 +164,41 @@ class Stepper(StepRoutine):
         cells, state = self.cells, range(6)
         converged, last = Variable(self, False), Variable(self, False)
         passes, count, most, moved, target = (Variable(self, 0.0) for _ in range(5))
-        self._coast(state)
+        self._guess_straight_line(state)
         with self.loop() as leave_if:
-            self._kernel(Cell.ACCELERATE)
+            self._call_kernel(Cell.ACCELERATE)
             change = self._integrate(state)
             count.value += 1.0
             most.value = most.value.at_least(count.value)
             with self.when(count.value.equals(1.0)):
-                size = _size([self.rows[Row.STATES + axis] for axis in range(3)])
-                settled = size * (SETTLED * cells[Cell.TOLERANCE]).at_least(ROUNDING)
-                left = change * (CAUTION * change / moved.value).at_most(1.0)
+                size = _rms([self.rows[Row.STATES + axis] for axis in range(3)])
+                settled = size * (SETTINGS.convergence * cells[Cell.TOLERANCE]).at_least(ROUNDING)
+                left = change * (SETTINGS.contraction_margin * change / moved.value).at_most(1.0)
                 whole = passes.value >= 2.0  # the fields have been summed to their full degree
                 last.value = cells[Cell.FIELDS].equals(0.0) | whole & (left <= settled)
-                target.value = last.value.where(settled, (PASS_SHARE * change).at_least(settled))
+                target.value = last.value.where(
+                    settled, (SETTINGS.pass_share * change).at_least(settled)
+                )
                 moved.value = change
-            diverges = (count.value > GRACE) & (change > moved.value) | ~(change < np.inf)
-            leave_if(diverges | (count.value > MOST) | (passes.value > PASSES))
+            diverges = (count.value > SETTINGS.transient_iterations) & (change > moved.value) | ~(
+                change < np.inf
+            )
+            leave_if(
+                diverges
+                | (count.value > SETTINGS.max_iterations)
+                | (passes.value > SETTINGS.max_passes)
+            )
             with self.when(change <= target.value):
                 converged.value = last.value | (self._error() > 2.0)
                 leave_if(converged.value)
                 cells[Cell.COARSE] = passes.value.equals(0.0).where(1.0, 0.0)
-                self._kernel(Cell.SUM_FIELDS)
+                self._call_kernel(Cell.SUM_FIELDS)
                 cells[Cell.COARSE] = 0.0
                 passes.value, count.value = passes.value + 1.0, 0.0
         self._integrate_velocities(state)
         return converged.value, most.value
 
-    def _coast(self, entries: Sequence[Any]) -> None:
+    def _guess_straight_line(self, entries: Sequence[Any]) -> None:
         """The first guess for a state, or for a column of the matrix: a straight line."""
         start = [self.cells[Cell.START + entry] for entry in entries]
         for axis in range(3):
@@ -161,32 +206,35 @@ class Stepper(StepRoutine):
             self.rows[Row.STATES + entries[3 + axis]] = start[3 + axis]
 
     def _integrate(self, entries: Sequence[Any]) -> Value:
-        """Replace the same by the integrals of the accelerations, and give how far it moves.
+        """One Picard iteration of a state or a column: it integrates the accelerations twice.
 
-        The velocities wait until the iteration has ended, unless the accelerations depend on them.
+        It gives how far the positions move. The velocities wait until the iteration has ended,
+        unless the accelerations depend on them.
         """
         with self.when(self.cells[Cell.READS_VELOCITY] > 0.0):
             self._integrate_velocities(entries)
         start, changes = [self.cells[Cell.START + entry] for entry in entries], []
-        for axis, fallen in enumerate(self.products(Row.ACCELERATIONS, 3, nodes.TWICE)):
-            position = start[axis] + (start[3 + axis] * self.elapsed + self.h * self.h * fallen)
+        for axis, displacement in enumerate(self.products(Row.ACCELERATIONS, 3, nodes.TWICE)):
+            position = start[axis] + (
+                start[3 + axis] * self.elapsed + self.h * self.h * displacement
+            )
             changes.append(position - self.rows[Row.STATES + entries[axis]])
             self.rows[Row.STATES + entries[axis]] = position
-        return _size(changes)
+        return _rms(changes)
 
     def _integrate_velocities(self, entries: Sequence[Any]) -> None:
-        gains = self.products(Row.ACCELERATIONS, 3, nodes.ONCE)
-        for entry, gained in zip(entries[3:], gains, strict=True):
-            self.rows[Row.STATES + entry] = self.cells[Cell.START + entry] + self.h * gained
+        integrals = self.products(Row.ACCELERATIONS, 3, nodes.ONCE)
+        for entry, integral in zip(entries[3:], integrals, strict=True):
+            self.rows[Row.STATES + entry] = self.cells[Cell.START + entry] + self.h * integral
 
     def _solve_matrix(self) -> Value:
         """Solve the variational equations along the step, and give their error over the allowed."""
-        self._kernel(Cell.LINEARISE)
+        self._call_kernel(Cell.LINEARISE)
         worst = Variable(self, 0.0)
-        tolerance = self.cells[Cell.TOLERANCE].at_least(MATRIX_TOLERANCE)
+        tolerance = self.cells[Cell.TOLERANCE].at_least(SETTINGS.matrix_tolerance)
         with self.count(6) as column:
             entries, error = [6 + 6 * i + column for i in range(6)], Variable(self, np.inf)
-            self._coast(entries)
+            self._guess_straight_line(entries)
             count = Variable(self, 0.0)
             with self.loop() as leave_if:
                 for i in range(3):
@@ -195,12 +243,14 @@ class Stepper(StepRoutine):
                     total = sum(slope * self.rows[Row.STATES + entry] for slope, entry in terms)
                     self.rows[Row.ACCELERATIONS + i] = total
                 change = self._integrate(entries)
-                size = _size([self.rows[Row.STATES + entry] for entry in entries[:3]])
-                with self.when(change <= SETTLED * SETTLED * tolerance * size):
+                size = _rms([self.rows[Row.STATES + entry] for entry in entries[:3]])
+                with self.when(
+                    change <= SETTINGS.convergence * SETTINGS.convergence * tolerance * size
+                ):
                     error.value = self._displacement(self._tail()) / (tolerance * size)
                     leave_if(True)
                 count.value += 1.0
-                leave_if(count.value > MOST)
+                leave_if(count.value > SETTINGS.max_iterations)
             self._integrate_velocities(entries)
             worst.value = error.value.at_least(worst.value)
         return worst.value
@@ -208,20 +258,28 @@ class Stepper(StepRoutine):
     # ---- The errors, each over what is allowed
 
     def _error(self) -> Value:
-        """That of the positions between the nodes."""
-        size = _size([self.rows[Row.STATES + axis] for axis in range(3)])
-        strength = _size([self.rows[Row.ACCELERATIONS + axis] for axis in range(3)])
-        allowed = self._displacement(RESOLVED * strength).at_most(self.cells[Cell.TOLERANCE] * size)
-        return (self._displacement(self._tail()) / allowed.at_least(BEST * size)).at_least(0.0)
+        """The error of the positions between the nodes."""
+        size = _rms([self.rows[Row.STATES + axis] for axis in range(3)])
+        strength = _rms([self.rows[Row.ACCELERATIONS + axis] for axis in range(3)])
+        allowed = self._displacement(SETTINGS.resolution * strength).at_most(
+            self.cells[Cell.TOLERANCE] * size
+        )
+        return (
+            self._displacement(self._tail()) / allowed.at_least(SETTINGS.best_tolerance * size)
+        ).at_least(0.0)
 
-    def _watch_error(self) -> Value:
-        """That of the edges' and the events' functions."""
+    def _event_error(self) -> Value:
+        """The error of the edges' and the events' functions between the nodes."""
         cells, worst = self.cells, Variable(self, 0.0)
         with self.count((cells[Cell.EDGES] + cells[Cell.EVENTS]).whole()) as k:
             row = cells[Cell.WATCHED].whole() + k
-            allowed = WATCH_TOLERANCE * _size([self.rows[row]]).at_least(WATCH_FLOOR)
+            allowed = SETTINGS.event_tolerance * _rms([self.rows[row]]).at_least(
+                SETTINGS.event_floor
+            )
             worst.value = (self._tail(row, 1) / allowed).at_least(worst.value)
-        return (abs(self.h) > WATCH_SHORTEST * cells[Cell.INSTANT]).where(worst.value, 0.0)
+        return (abs(self.h) > SETTINGS.shortest_event_step * cells[Cell.INSTANT]).where(
+            worst.value, 0.0
+        )
 
     def _tail(self, first: Any = Row.ACCELERATIONS, count: int = 3) -> Value:
         """The size of the last Chebyshev coefficients of some rows."""
@@ -242,7 +300,7 @@ class Stepper(StepRoutine):
         edge's function turns near zero, so that no brief eclipse falls between two nodes.
         """
         cells, first = self.cells, Variable(self, 1.0)
-        margin = (cells[Cell.INSTANT] / abs(self.h)).at_least(EDGE_MARGIN)
+        margin = (cells[Cell.INSTANT] / abs(self.h)).at_least(SETTINGS.edge_margin)
         with self.count(cells[Cell.EDGES].whole()) as k:
             for found, values in self.sign_changes(cells[Cell.WATCHED].whole() + k):
                 places = self.fractions + self.gaps * values / (values - values[NEXT])
@@ -267,11 +325,11 @@ class Stepper(StepRoutine):
     def _turns(self) -> Value:
         """The relative change of the acceleration from node to node, which measures an angle."""
         rows = [self.rows[Row.ACCELERATIONS + axis] for axis in range(3)]
-        floor = 1e-2 * _size(rows) + 1e-300  # for where the acceleration passes through zero
+        floor = 1e-2 * _rms(rows) + 1e-300  # for where the acceleration passes through zero
         changes = square(a[NEXT] - a for a in rows).sqrt()
         return changes / (square(rows).sqrt() + floor)
 
-    def _take(self) -> None:
+    def _accept_step(self) -> None:
         """Log the step, and start the next at its end."""
         cells = self.cells
         with self.count(LOGGED_ROWS) as k:
@@ -284,19 +342,19 @@ class Stepper(StepRoutine):
         goal = self.goal.value
         self.goal.value = self.end.equals(goal).where(cells[Cell.UNTIL], goal)
 
-    # ---- What those share
+    # ---- Helpers
 
     def _wants_matrix(self) -> Value:
         return self.cells[Cell.MATRIX] > 0.0
 
-    def _kernel(self, address: Cell) -> None:
+    def _call_kernel(self, address: Cell) -> None:
         self.call(self.cells + address, self.cells, self.p)
 
-    def _give_if(self, condition: Value, outcome: Outcome) -> None:
+    def _return_if(self, condition: Value, outcome: Outcome) -> None:
         with self.when(condition):
-            self.give(outcome)
+            self.returns(outcome)
 
 
-def _size(rows: Sequence[Value]) -> Value:
+def _rms(rows: Sequence[Value]) -> Value:
     """The root mean square, over the nodes, of the length of a vector."""
     return (square(rows).sum() / NODES).sqrt()

@@ -62,6 +62,6 @@ class Outcome(IntEnum):
     CROSSING = 3  # an event may have a zero in the step that it has just taken
 
 
-def allocated(rows: int) -> Array:
+def new_table(rows: int) -> Array:
     """A table of zeros that starts on a cache line, so that no vector straddles two."""
     return aligned(rows * NODES).reshape(rows, NODES)

@@ -12,7 +12,7 @@ from tubeway_plugins.integrators.picard.nodes import NODES
 from tubeway_plugins.integrators.picard.step_routine import StepRoutine
 from tubeway_plugins.integrators.picard.workspace import Cell, Row
 
-MOST_ZEROS = 2 * NODES  # of one event in a step: a pair between each two nodes
+MAX_ZEROS = 2 * NODES  # of one event in a step: a pair between each two nodes
 ROOT_ITERATIONS = 100  # a simple root takes ten. One at which the function jumps takes the most
 ROOT_WIDTH = 4e-16  # of a step: the rounding of a fraction
 
@@ -43,7 +43,7 @@ class ZeroFinder(StepRoutine):
                 self.rows[Row.PLACES + 1] = slopes
                 with self.count(NODES - 1) as i:
                     self._search_after(i, slopes)
-        self.give(self.zeros.value.real())
+        self.returns(self.zeros.value.real())
 
     def _search_after(self, i: Value, slopes: Value) -> None:
         """Note the zeros between a node and the next, on either side of any extreme there."""

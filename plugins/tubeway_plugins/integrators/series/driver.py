@@ -83,7 +83,7 @@ class Driver(Routine):
                 leave_if(must_return | ~(self.held[0] >= 0.0).any())
             self._step()
             steps.value += 1
-        self.give(self.unfinished.value)
+        self.returns(self.unfinished.value)
 
     def _must_return(self, steps: Value) -> Value:
         """Whether it has run for long, or the next step might overfill a log."""
@@ -132,7 +132,7 @@ class Driver(Routine):
         self.h[0] = h = end.equals(t).where(math.nan, end - t)
         check = Variable(self, 0.0, self.width)  # it turns NaN with any result that is not finite
         with self.count(self.events) as event:
-            check.value += 0.0 * self._watch(event, busy)
+            check.value += 0.0 * self._check_event(event, busy)
         self._log_samples()
         with self.count(self.size // 6) as group:
             for k, x in enumerate(self._sum(6 * group, h)):
@@ -191,7 +191,7 @@ class Driver(Routine):
 
     # ---- Events
 
-    def _watch(self, event: Value, busy: Value) -> Value:
+    def _check_event(self, event: Value, busy: Value) -> Value:
         """Log an event's zeros in the step. It gives a bound on the size of its function.
 
         Each arc carries the sign with which its last step ended, and only a change of that sign is
@@ -238,11 +238,11 @@ class Driver(Routine):
             leave_if((start.value >= 1.0) | (zeros.value >= self.order))
             tried.value += 1
             w = span.value.at_most(1.0 - start.value)
-            patient = tried.value < SETTINGS.subdivisions
+            within_budget = tried.value < SETTINGS.subdivisions
             simple = (
                 (abs(slope.value) >= curvature * w)
                 | (side[0] * value.value > (abs(slope.value) + 0.5 * curvature * w) * w)
-                | (w <= patient.where(SETTINGS.finest_interval, SETTINGS.coarse_interval))
+                | (w <= within_budget.where(SETTINGS.finest_interval, SETTINGS.coarse_interval))
             )
             span.value = simple.where(2.0, 0.5) * w
             with self.when(simple):

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from tubeway import DAY_S, Array, Event, Format, InputError, Model, System, Table, propagate
-from tubeway_plugins.orbits.periodic.rounding import half_digits
-from tubeway_plugins.phase_space.periodic.bifurcations import stacked_indices
-from tubeway_plugins.phase_space.periodic.closing import phase_zero, remoteness
+from tubeway_plugins.orbits.periodic.rounding import rounding_errors
+from tubeway_plugins.phase_space.periodic.bifurcations import stacked_stability_indices
+from tubeway_plugins.phase_space.periodic.conversion import phase_zero, phase_zero_rank
 from tubeway_plugins.phase_space.periodic.cycle import Cycle, distances
 from tubeway_plugins.results import COMPONENTS
 
@@ -23,17 +23,17 @@ EQUAL_MU = 1e-6  # by less than which the mass ratios of successive ephemerides 
 
 
 def describe(cycles: Sequence[Cycle]) -> Array:
-    """Each orbit's `COLUMNS`, whether it dips into the primary, and its periapsis in km."""
+    """For each orbit: its `COLUMNS`, 1 if it dips into the primary, and its periapsis in km."""
     meshes = (list(same) for _, same in groupby(cycles, lambda cycle: cycle.phases.tobytes()))
-    return np.vstack([np.empty((0, len(COLUMNS) + 2)), *map(_described, meshes)])
+    return np.vstack([np.empty((0, len(COLUMNS) + 2)), *map(_describe_one_mesh, meshes)])
 
 
-def _described(cycles: list[Cycle]) -> Array:
+def _describe_one_mesh(cycles: list[Cycle]) -> Array:
     stack, count = Cycle.stack(cycles), len(cycles[0].phases)
     system, surface = stack.system, stack.system.primary.radius_km / stack.system.length_km
     sphere = Event.sphere(system.primary.name, surface, record=False)
     events = [sphere, Event.plane("y"), Event.periapsis(system.secondary.name)]
-    coasts = stack.model, stack.nodes, 0.0, stack.spans
+    coasts = stack.model, stack.nodes, 0.0, stack.arc_times
     arcs = propagate(*coasts, events=events, tolerance=stack.tolerance)
     # Where a crossing is a periapsis too, only one of them may be reported. So pool them.
     arc, _, points = map(np.concatenate, zip(*arcs.hits[1:], strict=True))
@@ -46,14 +46,14 @@ def _described(cycles: list[Cycle]) -> Array:
 
     crossing = np.abs(points[:, 1]) < 1e-12 * np.abs(points[:, 4])
     edges = np.searchsorted(orbit[crossing], range(len(cycles) + 1))
-    crossings, reach = points[crossing], remoteness(system, points[crossing])
+    crossings, reach = points[crossing], phase_zero_rank(system, points[crossing])
     # A crossing that falls on a node is missed.
     clear = (np.abs(stack.nodes[..., 1]) > 1e-8 * np.abs(stack.nodes[..., 4])).all(axis=1)
     states = [
         crossings[a + reach[a:b].argmax()] if sure and b > a else phase_zero(cycle)[1]
         for cycle, (a, b), sure in zip(cycles, pairwise(edges), np.ravel(clear), strict=True)
     ]
-    pairs = stacked_indices(stack)
+    pairs = stacked_stability_indices(stack)
     multiplier = abs(np.exp(np.arccosh(pairs))).max(axis=1)
     figures = stack.jacobi, stack.unknowns[:, -1], (multiplier + 1 / multiplier) / 2
     return np.column_stack(
@@ -77,7 +77,7 @@ def tabulate(model: Model, rows: Array, **first: Sequence[object]) -> Table:
     return Table(columns | {"impact": impact}, notes)
 
 
-def _plain_name(heading: str) -> str:
+def _column_name(heading: str) -> str:
     """Our name for a column, from ours or JPL's: "vx0 (LU/TU)" is vx."""
     name, unit = re.fullmatch(r"([^(\[]*)(.*)", heading.lower(), re.DOTALL).groups()  # type: ignore[union-attr]
     name = "_".join(name.split()).removesuffix("0")
@@ -125,11 +125,11 @@ def _numeric(columns: dict[str, Any]) -> dict[str, Array]:
 def read_row(
     table: Table, system: System, source: str, row: int | None, id: int | None
 ) -> tuple[Array, str | None]:
-    """The state and the period in the row with a number or an id, and any doubt about its μ.
+    """The state and the period in the row with a number or an id, and any warning about its μ.
 
     `source` is the table's key.
     """
-    columns = {_plain_name(name): column for name, column in table.columns.items()}
+    columns = {_column_name(name): column for name, column in table.columns.items()}
     if missing := [name for name in (*COMPONENTS, "period") if name not in columns]:
         raise InputError(
             f"The {source} has no nondimensional column '{missing[0]}'. It needs x, y, z, vx, vy, "
@@ -157,14 +157,14 @@ def read_row(
         raise InputError(
             f"{differs} Name its system, or give system = {{ mu = {mu!r} }}.", "system"
         )
-    doubt = None
-    if abs(mu - system.mu) > max(EQUAL_MU * mu, half_digits([mu])[0]):
+    warning = None
+    if abs(mu - system.mu) > max(EQUAL_MU * mu, rounding_errors([mu])[0]):
         name = f'name = "{system.name}", ' if system.dimensional else ""
-        doubt = (
+        warning = (
             f"{differs} So the orbit found is not quite the {source}'s. "
             f"For that one, give system = {{ {name}mu = {mu!r} }}."
         )
-    return np.array([number(name) for name in (*COMPONENTS, "period")]), doubt
+    return np.array([number(name) for name in (*COMPONENTS, "period")]), warning
 
 
 def _row_index(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import islice
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -26,20 +26,20 @@ from tubeway_plugins.phase_space.periodic.bifurcations import (
     Kind,
     bifurcations,
     branch_off,
-    northward,
+    facing_north,
 )
-from tubeway_plugins.phase_space.periodic.closing import as_cycle
 from tubeway_plugins.phase_space.periodic.continuation import CLOSED, Branch, Limit, both_ways
+from tubeway_plugins.phase_space.periodic.conversion import as_cycle
 from tubeway_plugins.phase_space.periodic.cycle import Cycle
-from tubeway_plugins.phase_space.periodic.homotopy import continued
+from tubeway_plugins.phase_space.periodic.homotopy import continue_into
 from tubeway_plugins.phase_space.periodic.targets import Choice, Target
 
-DRAWN = 40
-BATCH = 100  # members that are described together
+MEMBERS_DRAWN = 40  # more would blot the figure
+BATCH = 100  # members that are described together, between reports of progress
 
 
-class Fork(NamedTuple):
-    """A bifurcation, and the first member on each side of it of the family that is born there."""
+class Bifurcation(NamedTuple):
+    """A bifurcation, and the first member of the new family on each side of it."""
 
     kind: Kind
     cycle: Cycle
@@ -94,51 +94,57 @@ class Family(Stage[Table]):
         system, start = context.system, as_cycle(self.orbit, self.tolerance)
         model = self.model or self.orbit.model
         if self.orbit.model.is_cr3bp:
-            start = continued(start, model, "The orbit")
+            start = continue_into(start, model, "The orbit")
         target = self.until.target(system) if self.until else None
-        forth, back = ways = both_ways(start, target and _limit(target, start))
+        forward, backward = ways = both_ways(start, target and _limit(target, start))
         with context.progress("Following the family") as advance:
             for step in (step for way in ways for step in way):
                 advance(note=f"period {step.last.period:.6f}")
-                if forth.end == CLOSED:
-                    back.end = CLOSED
-        if not (forth.steps or back.steps):
+                if forward.end == CLOSED:
+                    backward.end = CLOSED
+        if not (forward.steps or backward.steps):
             raise SolverError(
                 "No other periodic orbit lies beside this one. In a model with neither a Jacobi "
                 "constant nor a symmetry that reverses time, they are isolated."
             )
         if target and not any(way.limited for way in ways):
-            raise target.outside(ways)
+            raise target.out_of_range(ways)
 
         rows: dict[int, Array] = {}
-        shown, drawn = [], np.linspace(0, self.count - 1, DRAWN).round()
+        shown, drawn = [], np.linspace(0, self.count - 1, MEMBERS_DRAWN).round()
         with context.progress("Listing its members", self.count) as advance:
-            members = _evenly(back, forth, self.count)
+            members = _evenly_spaced_members(backward, forward, self.count)
             while batch := dict(islice(members, BATCH)):
                 rows.update(zip(batch, describe(list(batch.values())), strict=True))
                 shown += [member for k, member in batch.items() if k in drawn]
                 advance(len(batch))
         with context.progress("Locating its bifurcations"):
-            forks = [*_forks(back)[::-1], *_forks(forth)]
+            found = [*_confirmed_bifurcations(backward)[::-1], *_confirmed_bifurcations(forward)]
 
         table = tabulate(
             model, np.array([rows[k] for k in sorted(rows)]), id=range(1, self.count + 1)
         )
-        metrics = {
-            f"{name}_{extreme.__name__}": extreme(table[name])
-            for name in ("jacobi", "period")
-            if name in table.columns
-            for extreme in (min, max)
-        }
-        if model.has_jacobi:
-            metrics["branch_jacobi"] = [f.cycle.jacobi for f in forks if f.kind == "tangent"]
-            metrics["doubling_jacobi"] = [f.cycle.jacobi for f in forks if f.kind != "tangent"]
-        metrics["impacts"] = table["impact"].sum()
-        ends = Table({"id": np.array([1, self.count]), "reason": np.array([back.end, forth.end])})
-        tables = _fork_tables(model, forks) | {"ends": ends}
+        metrics = _metrics(model, table, found)
+        ends = Table(
+            {"id": np.array([1, self.count]), "reason": np.array([backward.end, forward.end])}
+        )
+        tables = _bifurcation_tables(model, found) | {"ends": ends}
         return Result(
             table, metrics, tables, lambda: _figures(model, table, tables["bifurcations"], shown)
         )
+
+
+def _metrics(model: Model, table: Table, found: list[Bifurcation]) -> dict[str, Any]:
+    metrics = {
+        f"{name}_{extreme.__name__}": extreme(table[name])
+        for name in ("jacobi", "period")
+        if name in table.columns
+        for extreme in (min, max)
+    }
+    if model.has_jacobi:
+        metrics["branch_jacobi"] = [b.cycle.jacobi for b in found if b.kind == "tangent"]
+        metrics["doubling_jacobi"] = [b.cycle.jacobi for b in found if b.kind != "tangent"]
+    return metrics | {"impacts": table["impact"].sum()}
 
 
 def _limit(target: Target, start: Cycle) -> Limit:
@@ -147,47 +153,54 @@ def _limit(target: Target, start: Cycle) -> Limit:
     return Limit(lambda cycle: target.miss(cycle) / side, "it reaches the given limit")
 
 
-def _evenly(back: Branch, forth: Branch, count: int) -> Iterator[tuple[int, Cycle]]:
+def _evenly_spaced_members(
+    backward: Branch, forward: Branch, count: int
+) -> Iterator[tuple[int, Cycle]]:
     """Numbered members at even arclengths, short of any end at which the family is singular."""
-    behind, ahead = (np.cumsum([0.0, *(step.length for step in way)]) for way in (back, forth))
+    behind, ahead = (
+        np.cumsum([0.0, *(step.length for step in way)]) for way in (backward, forward)
+    )
     margin = (behind[-1] + ahead[-1]) / count / 10
-    first, last = margin * (not back.limited) - behind[-1], ahead[-1] - margin * (not forth.limited)
+    first, last = (
+        margin * (not backward.limited) - behind[-1],
+        ahead[-1] - margin * (not forward.limited),
+    )
     wanted = np.linspace(first, last, count)
     behind_start = np.flatnonzero(wanted < 0)[::-1]
     for way, lengths, rows in [
-        (back, behind, behind_start),
-        (forth, ahead, np.flatnonzero(wanted >= 0)),
+        (backward, behind, behind_start),
+        (forward, ahead, np.flatnonzero(wanted >= 0)),
     ]:
         places = np.interp(np.abs(wanted[rows]), lengths, np.arange(len(lengths)))
         yield from zip(rows, way.along(places), strict=True)
 
 
-def _forks(way: Branch) -> list[Fork]:
+def _confirmed_bifurcations(way: Branch) -> list[Bifurcation]:
     """The bifurcations, in order, that are confirmed by a step along the new family."""
-    forks = []
+    found = []
     for kind, cycle in bifurcations(way):
-        start = northward(branch_off(cycle, kind))
+        start = facing_north(branch_off(cycle, kind))
         # The two sides of a period doubling are one orbit, half a period apart.
         sides = both_ways(start, singular=True)[: 2 if kind == "tangent" else 1]
         if members := [step.last for side in sides if (step := next(iter(side), None))]:
-            forks.append(Fork(kind, cycle, members))
-    return forks
+            found.append(Bifurcation(kind, cycle, members))
+    return found
 
 
-def _fork_tables(model: Model, forks: list[Fork]) -> dict[str, Table]:
-    ids, kinds = range(1, len(forks) + 1), [fork.kind for fork in forks]
-    born = {
+def _bifurcation_tables(model: Model, found: list[Bifurcation]) -> dict[str, Table]:
+    ids, kinds = range(1, len(found) + 1), [bifurcation.kind for bifurcation in found]
+    new_members = {
         sign * id: member
-        for id, fork in zip(ids, forks, strict=True)
-        for sign, member in zip((1, -1), fork.sides, strict=False)
+        for id, bifurcation in zip(ids, found, strict=True)
+        for sign, member in zip((1, -1), bifurcation.sides, strict=False)
     }
     return {
-        "bifurcations": tabulate(model, describe([f.cycle for f in forks]), id=ids, kind=kinds),
-        "branches": tabulate(model, describe(list(born.values())), id=list(born)),
+        "bifurcations": tabulate(model, describe([f.cycle for f in found]), id=ids, kind=kinds),
+        "branches": tabulate(model, describe(list(new_members.values())), id=list(new_members)),
     }
 
 
-def _figures(model: Model, table: Table, forks: Table, shown: list[Cycle]) -> Iterator[Figure]:
+def _figures(model: Model, table: Table, found: Table, shown: list[Cycle]) -> Iterator[Figure]:
     scene, gap = Scene("The family", model).bodies().libration_points(), np.full((1, 6), np.nan)
     yield scene.line(
         np.vstack([part for c in shown for part in (c.path.states, gap)]), "members", width=1
@@ -199,10 +212,10 @@ def _figures(model: Model, table: Table, forks: Table, shown: list[Cycle]) -> It
     chart.line(curve, "family")
     if table["impact"].any():
         chart.points(curve[table["impact"]], "below a surface", size=4)
-    for kind in dict.fromkeys(forks["kind"]):
-        places = np.column_stack([forks[key], forks["period"]])[forks["kind"] == kind]
+    for kind in dict.fromkeys(found["kind"]):
+        places = np.column_stack([found[key], found["period"]])[found["kind"] == kind]
         chart.points(places, str(kind), size=9, symbol="diamond")
-        chart.labels(places, [str(id) for id in forks["id"][forks["kind"] == kind]])
+        chart.labels(places, [str(id) for id in found["id"][found["kind"] == kind]])
     yield chart
 
     chart = Figure(

@@ -25,10 +25,10 @@ from tubeway import (
 )
 from tubeway_plugins.models.checks import check_autonomous
 from tubeway_plugins.phase_space.periodic import families
-from tubeway_plugins.phase_space.periodic.closing import as_orbit
 from tubeway_plugins.phase_space.periodic.continuation import Branch
+from tubeway_plugins.phase_space.periodic.conversion import as_orbit
 from tubeway_plugins.phase_space.periodic.cycle import Cycle, three_body
-from tubeway_plugins.phase_space.periodic.homotopy import closest, counterpart
+from tubeway_plugins.phase_space.periodic.homotopy import closest_member, counterpart
 from tubeway_plugins.phase_space.periodic.resonance import in_resonance, multipliers
 from tubeway_plugins.phase_space.periodic.symmetry import has_every_symmetry
 from tubeway_plugins.phase_space.periodic.targets import KEYS, Choice, Target
@@ -50,14 +50,14 @@ class Member(Choice, Stage[Orbit]):
     tables: ClassVar[Mapping[str, str]] = MULTIPLIERS
     family: ClassVar[str]
     planar: ClassVar[bool] = False
-    robust: ClassVar[bool] = True
-    """Whether the family starts in the same way in any model with the CR3BP's integral and
-    symmetries. Without the integral it may not: a shadow on a point adds bifurcations near it."""
+    starts_in_any_model: ClassVar[bool] = True
+    """Whether the family can be followed from its start in any model with the CR3BP's integral and
+    symmetries. If not, or without those, a member of the CR3BP is continued into the model."""
 
     @field_validator("resonance")
     @classmethod
     def _a_ratio(cls, ratio: str | None) -> str | None:
-        return None if ratio is None else "{}:{}".format(*whole_numbers(ratio))
+        return None if ratio is None else "{}:{}".format(*parse_ratio(ratio))
 
     @model_validator(mode="after")
     def _one_quantity(self) -> Self:
@@ -114,39 +114,41 @@ class Member(Choice, Stage[Orbit]):
         model = context.model
         with context.progress(f"Following the {self.family} family"):
             if self.resonance:
-                cycle = self._resonant(model, *whole_numbers(self.resonance))
-            elif model.is_cr3bp or (self.robust and model.has_jacobi and has_every_symmetry(model)):
-                cycle = self._on_its_side(self.find(model, self.target(context.system)))
+                cycle = self._find_resonant(model, *parse_ratio(self.resonance))
+            elif model.is_cr3bp or (
+                self.starts_in_any_model and model.has_jacobi and has_every_symmetry(model)
+            ):
+                cycle = self._mirror_if_south(self.find(model, self.target(context.system)))
             else:
-                plain = partial(self._closest, three_body(model.system))
+                plain = partial(self._closest_in_cr3bp, three_body(model.system))
                 what, point = f"The {self.family} family", getattr(self, "point", "L1")
                 cycle = counterpart(model, self.target(context.system), plain, what, point)
         point, branch = getattr(self, "point", None), getattr(self, "branch", None)
         return result_of(cycle, model, family=self.family, point=point, branch=branch)
 
-    def _on_its_side(self, cycle: Cycle) -> Cycle:
+    def _mirror_if_south(self, cycle: Cycle) -> Cycle:
         return families.mirrored(cycle) if getattr(self, "branch", None) == "south" else cycle
 
-    def _closest(self, plain: Model, target: Target) -> Cycle:
+    def _closest_in_cr3bp(self, plain: Model, target: Target) -> Cycle:
         """The CR3BP's member with a value or, since a model shifts their range, nearest to it."""
         try:
-            return self._on_its_side(self.find(plain, target))
+            return self._mirror_if_south(self.find(plain, target))
         except SolverError:
-            return self._on_its_side(closest(target, self.branches(plain)))
+            return self._mirror_if_south(closest_member(target, self.branches(plain)))
 
-    def _resonant(self, model: Model, revolutions: int, periods: int) -> Cycle:
+    def _find_resonant(self, model: Model, revolutions: int, periods: int) -> Cycle:
         assert model.period
         target = Target("period", periods * model.period / revolutions)
         try:
-            cycle = self._on_its_side(self.find(three_body(model.system), target))
+            cycle = self._mirror_if_south(self.find(three_body(model.system), target))
         except SolverError as error:
             raise SolverError(f"The CR3BP has no orbit for {self.resonance}. {error}") from None
-        exact = cycle.moved(np.append(cycle.unknowns[:-1], target.value))
+        exact = cycle.with_unknowns(np.append(cycle.unknowns[:-1], target.value))
         what = f"The {self.resonance} {self.family} orbit"
         return in_resonance(exact, model, revolutions, self.phase or 0.0, what, self._near(model))
 
 
-def whole_numbers(ratio: str) -> tuple[int, int]:
+def parse_ratio(ratio: str) -> tuple[int, int]:
     """The two sides of a ratio in lowest terms."""
     if not (match := re.fullmatch(r"\s*([1-9]\d?)\s*[:/∶]\s*([1-9]\d?)\s*", ratio)):
         raise InputError(f'{ratio!r:.40} is not a ratio of small numbers. Write it as "3:2".')

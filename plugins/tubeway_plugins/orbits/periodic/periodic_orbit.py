@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Self
 
@@ -30,20 +30,47 @@ from tubeway_plugins.models.checks import check_autonomous
 from tubeway_plugins.models.collisions import collision_radii
 from tubeway_plugins.orbits.periodic.catalog import PERTURBED, read_catalog, read_row
 from tubeway_plugins.orbits.periodic.member import MULTIPLIERS, result_of
-from tubeway_plugins.orbits.periodic.rounding import half_digits, unrounded
+from tubeway_plugins.orbits.periodic.rounding import fit_to_digits, rounding_errors
 from tubeway_plugins.phase_space.energy import AtEnergy
-from tubeway_plugins.phase_space.periodic.closing import as_orbit, closed, through
 from tubeway_plugins.phase_space.periodic.continuation import both_ways
+from tubeway_plugins.phase_space.periodic.conversion import (
+    as_orbit,
+    correct_rough_guess,
+    guess_through,
+)
 from tubeway_plugins.phase_space.periodic.corrector import correct
 from tubeway_plugins.phase_space.periodic.cycle import Cycle, distances, three_body
-from tubeway_plugins.phase_space.periodic.homotopy import continued
-from tubeway_plugins.phase_space.periodic.resonance import closed_in_time
+from tubeway_plugins.phase_space.periodic.homotopy import continue_into
+from tubeway_plugins.phase_space.periodic.resonance import correct_resonant_guess
 from tubeway_plugins.phase_space.periodic.targets import Target
 
-LONGEST_PERIOD = 500.0
-LARGEST_SHIFT = 0.1
-ROUNDED = 2e-3  # of a period: so near a multiple of the model's, it is that multiple
-PLANAR = 1e-9  # of an orbit's size: what is less far out of the plane is rounding
+
+@dataclass(frozen=True)
+class FitSettings:
+    """What is accepted as a guess, and the tuning of the fit. Lengths are relative to the orbit's
+    size."""
+
+    longest_period: float = 500.0
+    """In units of time. A longer one is most likely a number of days that has lost its unit."""
+    period_rounding: float = 2e-3
+    """A period so near, relatively, to a multiple of the model's is that multiple, given to three
+    digits."""
+    max_correction: float = 0.1
+    """An orbit that is farther from the given state and period is not the one that was meant."""
+    negligible: float = 1e-9
+    """A misfit, or a motion out of the plane, that is only rounding."""
+    digit_slack: float = 1.5
+    """The fit to the digits is taken if it moves no number by more than this times its rounding
+    error."""
+    iterations: int = 8
+    """Of the Gauss–Newton fit along the family, which has one unknown."""
+    difference_step: float = 1e-5
+    """Along the family: far above the corrector's error, and within the linear range."""
+    longest_step: float = 0.03
+    """It keeps each prediction within the corrector's reach."""
+
+
+SETTINGS = FitSettings()
 
 log = logging.getLogger("tubeway")
 
@@ -96,13 +123,17 @@ class PeriodicOrbit(AtEnergy, Stage[Orbit]):
         source = self.one_of("state", "file", "table")
         if (distances(system, state) < collision_radii(system) / 10).any():
             raise InputError("The state is at a body's centre. Give another on the orbit.", source)
-        if not 1e-7 < period <= LONGEST_PERIOD:
+        if not 1e-7 < period <= SETTINGS.longest_period:
             raise InputError(
                 f"The period is {period:.6g} units of time, and must lie between 1e-7 and "
-                f'{LONGEST_PERIOD:g}. A bare number is nondimensional; write days as "14 d".',
+                f"{SETTINGS.longest_period:g}. A bare number is nondimensional; "
+                'write days as "14 d".',
                 "period" if self.state else source,
             )
-        if model.period and abs(_whole_periods(model, period) / period - 1) > ROUNDED:
+        if (
+            model.period
+            and abs(_whole_periods(model, period) / period - 1) > SETTINGS.period_rounding
+        ):
             raise InputError(
                 f"The model '{model.use}' repeats every {model.period:.9g} units of time, and "
                 f"{period:.9g} is no multiple of that. Give one, or use the model 'cr3bp'.",
@@ -110,12 +141,12 @@ class PeriodicOrbit(AtEnergy, Stage[Orbit]):
             )
 
     def _given(self, context: Context) -> tuple[Array, Array, str | None]:
-        """The state and the period, their errors of rounding, and any doubt about their μ."""
+        """The state and the period, their errors of rounding, and any warning about their μ."""
         if self.state and self.period:
             parts = [*self.state, self.period]
             given = np.array([part.of(context.system) for part in parts])
             units = [x / q.value if q.value else 0.0 for x, q in zip(given, parts, strict=True)]
-            return given, half_digits([part.value for part in parts]) * units, None
+            return given, rounding_errors([part.value for part in parts]) * units, None
         table = read_catalog(self.file) if self.file else self.table
         assert table is not None
         source = "file" if self.file else "table"
@@ -123,15 +154,15 @@ class PeriodicOrbit(AtEnergy, Stage[Orbit]):
             raise InputError(
                 f"The {source} lists the orbits of a perturbed model. Give that model.", "model"
             )
-        given, doubt = read_row(table, context.system, source, self.row, self.id)
-        return given, half_digits(given.tolist()), doubt
+        given, warning = read_row(table, context.system, source, self.row, self.id)
+        return given, rounding_errors(given.tolist()), warning
 
     def run(self, context: Context) -> Result:
-        given, errors, doubt = self._given(context)
-        if doubt:
-            log.warning("%s%s", f"{self.file.name}: " if self.file else "", doubt)
-        cycle, correction = _found(context.model, given, errors)
-        if _flattened(cycle, given):
+        given, errors, warning = self._given(context)
+        if warning:
+            log.warning("%s%s", f"{self.file.name}: " if self.file else "", warning)
+        cycle, correction = _find_orbit(context.model, given, errors)
+        if _became_planar(cycle, given):
             log.warning(
                 "The state is out of the plane, but the periodic orbit nearest to it is planar. "
                 "Give more digits, or ask for the orbit by its family, as `halo` with `az` does."
@@ -146,11 +177,14 @@ def _whole_periods(model: Model, period: float) -> float:
     return model.period * max(round(period / model.period), 1)
 
 
-def _found(model: Model, given: Array, errors: Array) -> tuple[Cycle, float]:
-    """The orbit and its correction. What fits no orbit of a perturbed model may fit the CR3BP's."""
+def _find_orbit(model: Model, given: Array, errors: Array) -> tuple[Cycle, float]:
+    """The orbit near a state and a period, and how far it is from them.
+
+    If a perturbed model has none, the CR3BP's orbit near them is continued into that model.
+    """
     try:
         if model.period:
-            cycle = closed_in_time(model, given[:6], _whole_periods(model, given[6]))
+            cycle = correct_resonant_guess(model, given[:6], _whole_periods(model, given[6]))
         else:
             cycle = nearest(model, given, errors)
         return cycle, _correction(cycle, given)
@@ -162,14 +196,15 @@ def _found(model: Model, given: Array, errors: Array) -> tuple[Cycle, float]:
             _correction(plain, given)
         except SolverError:
             raise error from None
-    cycle = continued(plain, model, "This orbit")
+    cycle = continue_into(plain, model, "This orbit")
     log.warning("The state and period fit only the CR3BP. That orbit was continued into the model.")
     return cycle, float(np.linalg.norm(misfit(cycle, given, _scales(cycle))))
 
 
 def _correction(cycle: Cycle, given: Array) -> float:
+    """The distance of an orbit from a state and a period. It refuses one that is too far."""
     correction = float(np.linalg.norm(misfit(cycle, given, _scales(cycle))))
-    if correction > LARGEST_SHIFT:
+    if correction > SETTINGS.max_correction:
         raise SolverError(
             f"No periodic orbit is near this state and period. The nearest found has a period "
             f"of {cycle.period:.6g}, and differs by {correction:.0%} of its size. "
@@ -180,30 +215,32 @@ def _correction(cycle: Cycle, given: Array) -> float:
 
 def nearest(model: Model, given: Array, errors: Array) -> Cycle:
     """The orbit that a state and a period were rounded from, or else the one that fits best."""
-    cycle = fitted(closed(through(model, given[:6], given[6])), given)
-    lost = _flattened(cycle, given)
-    if not lost and np.linalg.norm(misfit(cycle, given, _scales(cycle))) < PLANAR:
+    cycle = fit_along_family(correct_rough_guess(guess_through(model, given[:6], given[6])), given)
+    lost = _became_planar(cycle, given)
+    if not lost and np.linalg.norm(misfit(cycle, given, _scales(cycle))) < SETTINGS.negligible:
         return cycle
-    found = unrounded(model, given, errors)
-    if found is None or not (lost or (np.abs(found - given) <= 1.5 * errors).all()):
+    found = fit_to_digits(model, given, errors)
+    if found is None or not (
+        lost or (np.abs(found - given) <= SETTINGS.digit_slack * errors).all()
+    ):
         return cycle
     with suppress(SolverError):
-        other = closed(through(model, found[:6], found[6]))
-        if np.linalg.norm(misfit(other, given, _scales(other))) <= LARGEST_SHIFT:
+        other = correct_rough_guess(guess_through(model, found[:6], found[6]))
+        if np.linalg.norm(misfit(other, given, _scales(other))) <= SETTINGS.max_correction:
             return other
     return cycle
 
 
 def _scales(cycle: Cycle) -> Array:
-    """What makes a state's coordinates relative to an orbit's size and speed."""
+    """The factors that make a state's coordinates relative to an orbit's size and speed."""
     return cycle.weights[:6] * np.sqrt(len(cycle.phases))
 
 
-def _flattened(cycle: Cycle, given: Array) -> bool:
+def _became_planar(cycle: Cycle, given: Array) -> bool:
     """Whether an orbit has lost the motion out of the plane that the given state has."""
     scales = _scales(cycle)[2::3]
     wanted, found = np.abs(given[2:6:3] * scales).max(), np.abs(cycle.nodes[:, 2::3] * scales).max()
-    return bool(wanted > PLANAR and found < wanted / 100)
+    return bool(wanted > SETTINGS.negligible and found < wanted / 100)
 
 
 def misfit(cycle: Cycle, given: Array, scales: Array) -> Array:
@@ -219,19 +256,26 @@ def misfit(cycle: Cycle, given: Array, scales: Array) -> Array:
     return np.append(offset, cycle.period / given[6] - 1)
 
 
-def fitted(cycle: Cycle, given: Array) -> Cycle:
-    """The member of a family that best fits a state and a period, by Gauss and Newton's method."""
-    missed = partial(misfit, given=given, scales=_scales(cycle))
+def fit_along_family(cycle: Cycle, given: Array) -> Cycle:
+    """The member of a family that best fits a state and a period, by the Gauss–Newton method."""
+    misfit_of = partial(misfit, given=given, scales=_scales(cycle))
 
-    def slid(step: float) -> Cycle:
-        return correct(cycle.moved(cycle.unknowns + step * cycle.tangent)) or cycle
+    def member_at(step: float) -> Cycle:
+        return correct(cycle.with_unknowns(cycle.unknowns + step * cycle.tangent)) or cycle
 
-    miss = missed(cycle)
-    for _ in range(8):
-        if np.linalg.norm(miss) < 1e-12 or not (slope := (missed(slid(1e-5)) - miss) / 1e-5).any():
+    miss = misfit_of(cycle)
+    for _ in range(SETTINGS.iterations):
+        if np.linalg.norm(miss) < 1e-12:
             break
-        better = slid(np.clip(-(slope @ miss) / (slope @ slope), -0.03, 0.03))
-        if np.linalg.norm(smaller := missed(better)) >= np.linalg.norm(miss):
+        step = SETTINGS.difference_step
+        if not (slope := (misfit_of(member_at(step)) - miss) / step).any():
+            break
+        better = member_at(
+            np.clip(
+                -(slope @ miss) / (slope @ slope), -SETTINGS.longest_step, SETTINGS.longest_step
+            )
+        )
+        if np.linalg.norm(smaller := misfit_of(better)) >= np.linalg.norm(miss):
             break
         cycle, miss = better, smaller
     return cycle

@@ -6,17 +6,34 @@ last digit.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from decimal import Decimal
 
 import numpy as np
 
 from tubeway import Array, Model, propagate
 
-ROUNDS = 30
-CLOSED = 1e-9  # the gap that weighs as much as half a last digit; `closed` removes what is left
+
+@dataclass(frozen=True)
+class DigitFitSettings:
+    """The tuning of `fit_to_digits`."""
+
+    iterations: int = 30
+    """Convergence is slow near a bifurcation, which is where this fit is needed."""
+    unit_gap: float = 1e-9
+    """The gap that weighs as much as half a last digit. The corrector removes what is left."""
+    gap_share: float = 1e-3
+    """While the gap is large, this share of it takes that place, which damps the first steps."""
+    last_step: float = 1e-2
+    """In half digits. A shorter step changes nothing that was given."""
+    max_gap: float = 1e-7
+    """The gap must by then be below this, or no orbit was found."""
 
 
-def half_digits(numbers: Sequence[float]) -> Array:
+SETTINGS = DigitFitSettings()
+
+
+def rounding_errors(numbers: Sequence[float]) -> Array:
     """The most by which rounding has moved each of some numbers that were printed alike.
 
     They may share a count of significant digits or of decimals, and trailing zeros are lost.
@@ -28,24 +45,24 @@ def half_digits(numbers: Sequence[float]) -> Array:
     return 10.0 ** np.array(places) / 2
 
 
-def unrounded(model: Model, given: Array, errors: Array) -> Array | None:
+def fit_to_digits(model: Model, given: Array, errors: Array) -> Array | None:
     """The state and period of a closed orbit that are nearest to `given`, in units of `errors`.
 
-    It is Gauss and Newton's method on the gap between half a period forward and half backward, and
+    It is the Gauss–Newton method on the gap between half a period forward and half backward, and
     gives None if that does not close.
     """
     shift = np.zeros(7)
-    for _ in range(ROUNDS):
+    for _ in range(SETTINGS.iterations):
         *state, period = found = given + errors * shift
         arcs = propagate(model, [state, state], 0.0, [period / 2, -period / 2], stm=True)
         if arcs.failed.any() or period <= 0:
             break
         gap, stretch = arcs.states[0] - arcs.states[1], model.field(0.0, arcs.states).mean(axis=0)
         slopes = np.column_stack([arcs.stm[0] - arcs.stm[1], stretch]) * errors
-        weight = 1 / max(CLOSED, 1e-3 * float(np.linalg.norm(gap)))
+        weight = 1 / max(SETTINGS.unit_gap, SETTINGS.gap_share * float(np.linalg.norm(gap)))
         rows, sides = np.vstack([weight * slopes, np.eye(7)]), -np.r_[weight * gap, shift]
         step = np.linalg.lstsq(rows, sides)[0]
-        if np.abs(step).max() < 1e-2 and np.linalg.norm(gap) < 100 * CLOSED:
+        if np.abs(step).max() < SETTINGS.last_step and np.linalg.norm(gap) < SETTINGS.max_gap:
             return found
         shift += step
     return None

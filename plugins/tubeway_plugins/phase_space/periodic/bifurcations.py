@@ -9,24 +9,30 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from tubeway import Array
-from tubeway_plugins.phase_space.periodic.closing import null_direction, phase_zero
 from tubeway_plugins.phase_space.periodic.continuation import Branch
+from tubeway_plugins.phase_space.periodic.conversion import null_direction, phase_zero
 from tubeway_plugins.phase_space.periodic.corrector import determinant
-from tubeway_plugins.phase_space.periodic.cycle import Cycle, chain, distances, jacobi_gradient
+from tubeway_plugins.phase_space.periodic.cycle import (
+    Cycle,
+    compose_stms,
+    distances,
+    jacobi_gradient,
+)
 
 Kind: TypeAlias = Literal["tangent", "period-doubling"]
 
 
-def indices(cycle: Cycle) -> Array:
-    """(λ + 1/λ)/2 for the two pairs of multipliers other than the pair at 1, the larger first.
+def stability_indices(cycle: Cycle) -> Array:
+    """The stability indices (λ + 1/λ)/2 of the two nontrivial pairs of multipliers, larger first.
 
-    They are complex conjugates where the four multipliers have left both circle and axis.
+    They are complex conjugates where the four multipliers lie off both the unit circle and the real
+    axis.
     """
-    return stacked_indices(cycle[None])[0]
+    return stacked_stability_indices(cycle[None])[0]
 
 
-def stacked_indices(cycle: Cycle) -> Array:
-    """The `indices` of each orbit of a stack."""
+def stacked_stability_indices(cycle: Cycle) -> Array:
+    """The `stability_indices` of each orbit of a stack."""
     each, count = np.arange(len(cycle.unknowns)), len(cycle.phases)
     k = distances(cycle.system, cycle.nodes).prod(axis=-1).argmax(axis=-1)
     node, scales = cycle.nodes[each, k], cycle.weights[:, :6]
@@ -34,7 +40,7 @@ def stacked_indices(cycle: Cycle) -> Array:
         cycle.model.field(0.0, node),
         cycle.stms[each, (k + np.arange(count)[:, None]) % count],
     )
-    monodromy = chain(stms) * scales[:, :, None] / scales[:, None]
+    monodromy = compose_stms(stms) * scales[:, :, None] / scales[:, None]
     # The return map to a section across the flow, at one energy, has only those four.
     trivial = np.stack([flow * scales, jacobi_gradient(cycle.model, node, flow) / scales], axis=-1)
     section = np.linalg.qr(trivial, "complete")[0][..., 1 + cycle.model.has_jacobi :]
@@ -60,22 +66,27 @@ def branch_points(branch: Branch) -> Iterator[tuple[float, Cycle]]:
 def doublings(
     branch: Branch, which: int, known: Mapping[Cycle, Array] | None = None
 ) -> Iterator[tuple[float, Cycle]]:
-    """Those at which one index passes −1. `known` holds the indices of some members."""
+    """The places and members of period doublings, where the index `which`, 0 or 1, passes −1.
+
+    `known` holds the indices of some members.
+    """
 
     def excess(cycle: Cycle) -> float:
-        pair = known[cycle] if known and cycle in known else indices(cycle)
+        pair = known[cycle] if known and cycle in known else stability_indices(cycle)
         return float(pair[which].real) + 1
 
     # The real part of a complex index may pass −1 too.
     return (
-        found for found in branch.singularities(excess) if abs(indices(found[1])[which] + 1) < 1e-3
+        found
+        for found in branch.singularities(excess)
+        if abs(stability_indices(found[1])[which] + 1) < 1e-3
     )
 
 
 def bifurcations(branch: Branch) -> list[tuple[Kind, Cycle]]:
     """Every bifurcation on a branch, in order."""
     members = [branch.start, *(branch.regular(step.last) for step in branch)]
-    known = dict(zip(members, stacked_indices(Cycle.stack(members)), strict=True))
+    known = dict(zip(members, stacked_stability_indices(Cycle.stack(members)), strict=True))
     found: list[tuple[float, Cycle, Kind]] = [
         (*point, "tangent") for point in branch_points(branch)
     ]
@@ -85,23 +96,23 @@ def bifurcations(branch: Branch) -> list[tuple[Kind, Cycle]]:
 
 
 def branch_off(cycle: Cycle, kind: Kind) -> Cycle:
-    """The orbit at a bifurcation, with the tangent of the family that is born there."""
+    """Branch switching: the orbit at a bifurcation, with the tangent of the new family."""
     if kind == "period-doubling":
         unknowns, tangent = (
             np.r_[v[:-1], v[:-1], 2 * v[-1]] for v in (cycle.unknowns, cycle.tangent)
         )
         cycle = Cycle(cycle.model, np.r_[cycle.phases, cycle.phases + 1] / 2, unknowns, tangent)
-    return cycle.toward(null_direction(cycle, cycle.tangent * cycle.weights**2))
+    return cycle.with_tangent(null_direction(cycle, cycle.tangent * cycle.weights**2))
 
 
-def northward(start: Cycle) -> Cycle:
-    """A family's start, facing the one of two mirror images whose largest |z| is above the plane.
+def facing_north(start: Cycle) -> Cycle:
+    """A family's start, with its tangent toward the mirror image whose largest |z| is at z > 0.
 
-    Where they reach as far above as below, it faces the one that rises at phase zero.
+    Where the orbits reach as far above as below, it points to the one that rises at phase zero.
     """
-    ahead = start.moved(start.unknowns + 1e-4 * start.tangent)
+    ahead = start.with_unknowns(start.unknowns + 1e-4 * start.tangent)
     z = ahead.path.states[:, 2]
     lean = z.max() + z.min()
     if abs(lean) <= 0.01 * np.ptp(z) and not start.nodes[:, 2].any():
         lean = phase_zero(ahead)[1][5]
-    return start if lean >= 0 else start.toward(-start.tangent)
+    return start if lean >= 0 else start.with_tangent(-start.tangent)

@@ -1,12 +1,15 @@
 """Pseudo-arclength continuation of periodic orbits, through folds, to the family's end.
 
+Each step predicts a member by Hermite extrapolation, and corrects it normal to the tangent.
+Its length follows the angle through which the tangent turns. Members and bifurcations are then
+found as the zeros of test functions. See
 Doedel et al., "Elemental periodic orbits associated with the libration points in the circular
 restricted 3-body problem".
 """
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import count
 from typing import NamedTuple
@@ -17,36 +20,74 @@ import scipy
 from tubeway import Array
 from tubeway_plugins.models.collisions import collision_radii
 from tubeway_plugins.phase_space.periodic.corrector import correct
-from tubeway_plugins.phase_space.periodic.cycle import Cycle, remeshed
+from tubeway_plugins.phase_space.periodic.cycle import Cycle, remesh
+from tubeway_plugins.phase_space.periodic.step import SETTINGS as STEP
 from tubeway_plugins.phase_space.periodic.step import (
-    FINE,
-    TURN,
-    Measure,
     Step,
+    TestFunction,
+    correct_members,
     jacobi_rate,
-    members,
 )
 from tubeway_plugins.phase_space.periodic.symmetry import is_mirrored
 
-FIRST_STEP, LONGEST_STEP, SHORTEST_STEP = 0.04, 0.15, 1e-6
-MOST_STEPS, MOST_ARCS = 600, 10_000
+
+@dataclass(frozen=True)
+class ContinuationSettings:
+    """The control of the step, and where a family ends. A step of 1 is the orbit's own size."""
+
+    first_step: float = 0.04
+    """It is short enough for a straight prediction. The step then adapts to the curvature."""
+    first_singular_step: float = 0.01
+    """From a libration point or a bifurcation the tangent is rough, and another family is near."""
+    longest_step: float = 0.15
+    """It keeps two zeros of a test function from falling into one step where the family is
+    straight."""
+    shortest_step: float = 1e-6
+    """If even this fails, the family ends."""
+    growth: float = 2.0
+    """The largest factor by which a step exceeds, or falls short of, the one before."""
+    turn_allowance: float = 2.0
+    """A step is refused if its tangent turns by this many times the angle aimed at."""
+    singular_miss: float = 2.0
+    """From a singular start, how many step lengths the corrected member may lie from its
+    prediction."""
+    collision_share: float = 0.5
+    """The share of the way to a collision that one step may cover."""
+    least_neighbour: float = 0.2
+    """A neighbouring step joins the interpolation only if it has this share of the length. A
+    shorter one would magnify its rounding."""
+    end_margin: float = 0.03
+    """The share of the last step by which test functions stay short of a singular end."""
+    at_rest: float = 1e-3
+    """A family has shrunk to a point if the rates of its nodes fall by this factor in one step."""
+    same_member: float = 1e-8
+    """A family is closed if it returns this near to its first Jacobi constant and period: well
+    above the corrector's error."""
+    farthest: float = 10.0
+    """In units of the distance between the primaries. Beyond it an orbit has left the system."""
+    max_steps: int = 600
+    """It ends a family that would go on for ever."""
+    max_arcs: int = 10_000
+    """The same in arcs over all steps, since orbits with many arcs cost more."""
+
+
+SETTINGS = ContinuationSettings()
 CLOSED, JOINED = "it closes on itself", "it joins another family"
 SHRUNK = "it shrinks to a libration point"
-FARTHEST = 10.0
 
 
 class Limit(NamedTuple):
-    """A family is followed while `measure` is positive."""
+    """A bound on a family, which is followed while `test` is positive. `reason` is for messages."""
 
-    measure: Measure
+    test: TestFunction
     reason: str
 
 
 class Branch:
-    """A family, one way from a member. It is followed only as far as it is asked for.
+    """A family in one direction from a member, continued lazily as far as it is iterated.
 
-    A place on it is a number: the whole part counts steps. A `singular` start is a libration point
-    or a bifurcation.
+    A *place* on it is a number whose whole part counts steps, and whose fraction lies within the
+    next. A `singular` start is a libration point or a bifurcation.
     """
 
     def __init__(self, start: Cycle, limit: Limit | None = None, singular: bool = False) -> None:
@@ -54,7 +95,7 @@ class Branch:
         self.steps: list[Step] = []
         self.end: str | None = None
         """Why the family goes no farther, once that is known."""
-        self._stride = FIRST_STEP / 4 if singular else FIRST_STEP
+        self._step_length = SETTINGS.first_singular_step if singular else SETTINGS.first_step
 
     def __iter__(self) -> Iterator[Step]:
         for k in count():
@@ -72,7 +113,11 @@ class Branch:
     def at(self, place: float) -> Cycle:
         """The member at a place that has been reached, whatever has been followed since."""
         k = max(math.ceil(place) - 1, 0)
-        return self._smooth(self.steps[k], k, -1, -2).at(place - k) if self.steps else self.start
+        return (
+            self._with_neighbours(self.steps[k], k, -1, -2).at(place - k)
+            if self.steps
+            else self.start
+        )
 
     def along(self, places: Array) -> Iterator[Cycle]:
         """The members at ascending places of a branch that has ended."""
@@ -80,12 +125,14 @@ class Branch:
         inner = places[(places > 0) & (places < len(self.steps))]
         parts = ((k, inner[inner // 1 == k] - k) for k in np.unique(inner // 1).astype(int))
         yield from [self.start] * np.count_nonzero(places <= 0)
-        yield from members((self._smooth(self.steps[k], k, -1, 1, 2, -2), s) for k, s in parts)
+        yield from correct_members(
+            (self._with_neighbours(self.steps[k], k, -1, 1, 2, -2), s) for k, s in parts
+        )
         if self.steps:
             yield from [self.steps[-1].last] * np.count_nonzero(places >= len(self.steps))
 
-    def _smooth(self, step: Step, k: int, *offsets: int) -> Step:
-        """The k-th step, with the far ends of up to two others beside it, if they are alike."""
+    def _with_neighbours(self, step: Step, k: int, *offsets: int) -> Step:
+        """The k-th step, with members of up to two steps at `offsets` to raise its degree."""
         # The first and the last step may reach a singular member, whose tangent is inexact.
         last = len(self.steps) - 1 if self.end and not self.limited else math.inf
         # Where no symmetry pins them, nodes slide along their orbits, and lie on no smooth curve.
@@ -95,133 +142,151 @@ class Branch:
         if not (pinned and self.singular <= k < last):
             return step
 
-        def alike(j: int) -> bool:
+        def usable(j: int) -> bool:
             if not self.singular <= j < min(last, len(self.steps)):
                 return False
             other = self.steps[j]
-            return other.first.phases is step.first.phases and other.length > step.length / 5
+            return (
+                other.first.phases is step.first.phases
+                and other.length > SETTINGS.least_neighbour * step.length
+            )
 
-        others = [k + offset for offset in offsets if alike(k + offset)][:2]
+        others = [k + offset for offset in offsets if usable(k + offset)][:2]
         ends = (self.steps[j].first if j < k else self.steps[j].last for j in others)
-        return replace(step, beside=tuple(ends))
+        return replace(step, neighbours=tuple(ends))
 
-    def brackets(self, measure: Measure) -> Iterator[tuple[float, float]]:
-        """Pairs of places, in order, between which a measure changes sign.
+    def brackets(self, test: TestFunction) -> Iterator[tuple[float, float]]:
+        """The pairs of places, in order, between which a test function changes sign.
 
-        Where it turns back just short of zero, the turn is searched for a pair of zeros.
+        Where it turns back just short of zero, that extreme is searched for a pair of zeros.
         """
-        values = [measure(self.start)]
+        values = [test(self.start)]
         for k, step in enumerate(self):
-            values.append(measure(step.last))
+            values.append(test(step.last))
             if (values[-2] > 0) != (values[-1] > 0):
                 yield k, k + 1
             elif k and (values[-3] > 0) == (values[-2] > 0):
                 a, b, c = np.abs(values[-3:])
                 if b < min(a, c) and 2 * b < max(a, c):
-                    place, value = self.extreme(measure, k, -math.copysign(1, values[-2]))
+                    place, value = self.extreme(test, k, -math.copysign(1, values[-2]))
                     if (value > 0) != (values[-2] > 0):
                         yield from [(k - 1, place), (place, k + 1)]
 
-    def zeros(self, measure: Measure) -> Iterator[Cycle]:
-        """The members, in order, at which a measure is zero."""
-        for low, high in self.brackets(measure):
-            yield _zero(self.at, measure, low, high)
+    def zeros(self, test: TestFunction) -> Iterator[Cycle]:
+        """The members, in order, at which a test function is zero."""
+        for low, high in self.brackets(test):
+            yield _find_zero(self.at, test, low, high)
 
     def regular(self, member: Cycle) -> Cycle:
-        """The member itself or, for a singular end, where a measure may be zero, one just short."""
+        """The member itself or, if it is the family's singular end, a member just short of that."""
         ending = self.end in (JOINED, SHRUNK) and member is self.steps[-1].last
         return self._short_of_the_end if ending else member
 
     @cached_property
     def _short_of_the_end(self) -> Cycle:
-        return self.steps[-1].at(0.97)
+        return self.steps[-1].at(1 - SETTINGS.end_margin)
 
-    def singularities(self, measure: Measure) -> Iterator[tuple[float, Cycle]]:
-        """Like `zeros`, with their rough places, where other families cross this one."""
-        for low, high in self.brackets(lambda cycle: measure(self.regular(cycle))):
+    def singularities(self, test: TestFunction) -> Iterator[tuple[float, Cycle]]:
+        """Like `zeros` at bifurcations, where the corrector is singular, with rough places."""
+        for low, high in self.brackets(lambda cycle: test(self.regular(cycle))):
             k = math.floor(low)
             if high > k + 1:  # two steps may differ in their mesh
-                if (measure(self.at(low)) > 0) == (measure(self.at(k + 1)) > 0):
+                if (test(self.at(low)) > 0) == (test(self.at(k + 1)) > 0):
                     low = k = k + 1
                 else:
                     high = k + 1
             if k == 0 and self.singular:
                 continue
             whole = self.steps[k]
-            cycle = Step(whole.at(low - k), self.regular(whole.at(high - k))).singular(measure)
+            cycle = Step(whole.at(low - k), self.regular(whole.at(high - k))).locate_singularity(
+                test
+            )
             yield k + Step(whole.first, cycle).length / whole.length, cycle
 
-    def extreme(self, measure: Measure, k: int, sign: float) -> tuple[float, float]:
+    def extreme(self, test: TestFunction, k: int, sign: float) -> tuple[float, float]:
         """The place and the value of a maximum (`sign` 1) or minimum (−1) within a step of k."""
         found = scipy.optimize.minimize_scalar(
-            lambda place: -sign * measure(self.at(place)), bounds=(k - 1, k + 1), method="bounded"
+            lambda place: -sign * test(self.at(place)), bounds=(k - 1, k + 1), method="bounded"
         )
         return found.x, -sign * found.fun
 
-    def span(self, measure: Measure) -> tuple[float, float]:
-        """The least and the greatest value of a measure on the whole branch."""
-        values = [measure(self.start), *(measure(step.last) for step in self)]
+    def span(self, test: TestFunction) -> tuple[float, float]:
+        """The least and the greatest value of a test function on the whole branch."""
+        values = [test(self.start), *(test(step.last) for step in self)]
         for sign, k in [(-1, int(np.argmin(values))), (1, int(np.argmax(values)))]:
             if 0 < k < len(self.steps):
-                values.append(self.extreme(measure, k, sign)[1])
+                values.append(self.extreme(test, k, sign)[1])
         return min(values), max(values)
 
     def _advance(self) -> None:
         """Take one more step, as long as the family's curvature allows, or find that it ends."""
         here = self.steps[-1].last if self.steps else self.start
-        if self.steps and (moved := remeshed(here)) is not here:
+        if self.steps and (moved := remesh(here)) is not here:
             here = correct(moved) or here
-        leaving, stride = self.singular and not self.steps, self._stride
-        while stride > SHORTEST_STEP:
-            guess = self._predict(here, stride)
+        from_singularity, length = self.singular and not self.steps, self._step_length
+        while length > SETTINGS.shortest_step:
+            guess = self._predict(here, length)
             if there := correct(guess):
                 step = Step(here, there)
-                miss = here.length(there.unknowns - guess.unknowns) / stride
+                miss = here.length(there.unknowns - guess.unknowns) / length
                 bend = max(step.turn, 2 * miss, 1e-9)
+                gentle = bend < SETTINGS.turn_allowance * STEP.turn
                 # At a singular start the tangent is only a direction in which to look.
-                if (miss < 2) if leaving else (bend < 2 * TURN and step.unbroken()):
+                if (
+                    miss < SETTINGS.singular_miss
+                    if from_singularity
+                    else gentle and step.is_on_one_branch()
+                ):
                     break
-            stride /= 2
+            length /= 2
         else:
             self.end = "the corrector can follow it no farther"
             return
 
-        growth = np.clip(TURN / bend, 0.5, 2.0 if stride == self._stride else 1.0)
+        most = SETTINGS.growth if length == self._step_length else 1.0
+        growth = np.clip(STEP.turn / bend, 1 / SETTINGS.growth, most)
         # The root of a periapsis radius passes through zero at a collision: never step across.
-        shrinking = (np.sqrt(here.closest / step.last.closest) - 1).max()
-        self._stride = min(stride * min(growth, 0.5 / max(shrinking, 1e-9)), LONGEST_STEP)
-        step, self.end = self._cut(step, leaving)
+        shrinking = (np.sqrt(here.closest_approaches / step.last.closest_approaches) - 1).max()
+        growth = min(growth, SETTINGS.collision_share / max(shrinking, 1e-9))
+        self._step_length = min(length * growth, SETTINGS.longest_step)
+        step, self.end = self._trim_to_end(step, from_singularity)
         self.steps.append(step)
 
-    def _predict(self, here: Cycle, stride: float) -> Cycle:
+    def _predict(self, here: Cycle, length: float) -> Cycle:
+        """A guess at the next member: along the last steps' polynomial, or along the tangent."""
         if len(self.steps) > 1 and (step := self.steps[-1]).last is here:
-            return self._smooth(step, len(self.steps) - 1, -1).guess(1 + stride / step.length)
-        return here.moved(here.unknowns + stride * here.tangent)
+            return self._with_neighbours(step, len(self.steps) - 1, -1).guess(
+                1 + length / step.length
+            )
+        return here.with_unknowns(here.unknowns + length * here.tangent)
 
-    def _cut(self, step: Step, leaving: bool) -> tuple[Step, str | None]:
+    def _trim_to_end(self, step: Step, from_singularity: bool) -> tuple[Step, str | None]:
         """The part of a step that belongs to the family, and why it ends there, if it does."""
         first, last, end = step.first, step.last, None
-        if not leaving and step.turns_back():
-            last = step.singular(jacobi_rate, FINE)  # the rate is odd about it, so nearly straight
-            at_rest = np.abs(last.flow).max() < 1e-3 * np.abs(first.flow).max()
+        if not from_singularity and step.reaches_junction():
+            # The rate is odd about that member, so nearly straight, and a wide bracket will do.
+            last = step.locate_singularity(jacobi_rate, STEP.fine_share)
+            at_rest = (
+                np.abs(last.node_rates).max() < SETTINGS.at_rest * np.abs(first.node_rates).max()
+            )
             end = SHRUNK if at_rest else JOINED
-        if self.limit and self.limit.measure(last) < 0:
-            part, (measure, end) = Step(first, last), self.limit
+        if self.limit and self.limit.test(last) < 0:
+            part, (test, end) = Step(first, last), self.limit
             if last is step.last:
-                part = self._smooth(step, len(self.steps), -1, -2)
-            last = _zero(part.at, measure, 0, 1)
-        elif not self.singular and self.steps and (home := self._return(step)):
+                part = self._with_neighbours(step, len(self.steps), -1, -2)
+            last = _find_zero(part.at, test, 0, 1)
+        elif not self.singular and self.steps and (home := self._return_to_start(step)):
             last, end = home, CLOSED
-        elif (hit := last.closest < collision_radii(last.system)).any():
+        elif (hit := last.closest_approaches < collision_radii(last.system)).any():
             body = last.system.secondary if hit[1] else last.system.primary
             end = f"it collides with the centre of the body '{body.name}'"
-        elif np.abs(last.nodes[:, :3]).max() > FARTHEST:
+        elif np.abs(last.nodes[:, :3]).max() > SETTINGS.farthest:
             end = "it leaves the system"
-        elif len(self.steps) + 1 >= min(MOST_STEPS, MOST_ARCS // len(last.phases)):
+        elif len(self.steps) + 1 >= min(SETTINGS.max_steps, SETTINGS.max_arcs // len(last.phases)):
             end = f"it has been followed for {len(self.steps) + 1} steps"
         return Step(first, last), end
 
-    def _return(self, step: Step) -> Cycle | None:
+    def _return_to_start(self, step: Step) -> Cycle | None:
         """The member of a step at which a closed family is back at its start."""
 
         def offset(cycle: Cycle) -> Array:
@@ -230,16 +295,18 @@ class Branch:
         before, after, heading = offset(step.first), offset(step.last), self.start.rates
         if not (before @ heading < 0 < after @ heading and before @ after < 0):
             return None
-        member = _zero(step.at, lambda cycle: float(offset(cycle) @ heading), 0, 1)
-        return member if np.abs(offset(member)).max() < 1e-8 else None
+        member = _find_zero(step.at, lambda cycle: float(offset(cycle) @ heading), 0, 1)
+        return member if np.abs(offset(member)).max() < SETTINGS.same_member else None
 
 
-def _zero(member: Callable[[float], Cycle], measure: Measure, low: float, high: float) -> Cycle:
-    """The member between two places at which a measure changes sign."""
+def _find_zero(
+    member: Callable[[float], Cycle], test: TestFunction, low: float, high: float
+) -> Cycle:
+    """The member between two places at which a test function changes sign."""
     member = cache(member)
-    return member(scipy.optimize.brentq(lambda s: measure(member(s)), low, high, xtol=1e-12))
+    return member(scipy.optimize.brentq(lambda s: test(member(s)), low, high, xtol=1e-12))
 
 
 def both_ways(start: Cycle, limit: Limit | None = None, singular: bool = False) -> list[Branch]:
     """The branches along a member's tangent and against it."""
-    return [Branch(way, limit, singular) for way in (start, start.toward(-start.tangent))]
+    return [Branch(way, limit, singular) for way in (start, start.with_tangent(-start.tangent))]

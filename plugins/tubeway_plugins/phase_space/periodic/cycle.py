@@ -1,7 +1,9 @@
-"""A closed orbit in a rotating frame as a ring of arcs.
+"""A periodic orbit in a rotating frame, discretised for multiple shooting.
 
-No symmetry is needed, and the nodes keep away from close approaches, so that the corrector's
-equations stay mild for an orbit that all but hits a body's centre.
+The unknowns are the states at some nodes and the period. Each node starts an arc, and the last arc
+leads back to the first node. No symmetry is needed, and the nodes keep away from close approaches,
+so the equations stay well conditioned even for an orbit that all but hits a body's centre. All
+quantities are nondimensional.
 """
 
 import math
@@ -14,18 +16,48 @@ import numpy as np
 
 from tubeway import Array, Leg, Model, Orbit, System, fly, norm, propagate, states_at
 
-LANES = 8  # arcs that cost the same as one
+
+@dataclass(frozen=True)
+class MeshSettings:
+    """How an orbit is divided into arcs."""
+
+    arc_multiple: int = 8
+    """The number of arcs is a multiple of this, which fills the SIMD lanes of any processor."""
+    max_multiples: int = 8
+    """It bounds the corrector's dense matrix, at 64 arcs."""
+    period_per_multiple: float = 7.0
+    """A little over 2π, so that one set of arcs covers one revolution of the frame."""
+    loops_per_multiple: float = 2.0
+    """It gives each loop about a body at least four arcs."""
+    max_steps: int = 20_000
+    """Of the integrator on one arc. A guess that needs more has fallen toward a body."""
+    longest_arc: float = 1.5
+    """In units of √(r³/GM) at a node. Beyond it the node lies in a close approach, where a small
+    error grows large, and it is moved."""
+    node_places: tuple[float, ...] = (0.15, 0.5, 0.85)
+    """Where a node may lie within its even share of the period. They are symmetric about the
+    middle, so a symmetric orbit keeps a symmetric mesh."""
+    move_penalty: float = 1.5
+    """A node moves only for a gain of this factor, so that the mesh does not flip to and fro."""
+    safe_travel: float = 0.4
+    """Of a node's distance from a body. If half an arc covers more, the nodes may miss a close
+    approach, and the path is sampled for it."""
+
+
+SETTINGS = MeshSettings()
 INSTANT = 1e-14  # of the period: a time so short is lost in the rounding of the states
-_TRIPLES = np.kron(np.eye(2), np.ones((3, 3)))  # sums over a position, and over a velocity
+_POSITION_AND_VELOCITY_SUMS = np.kron(np.eye(2), np.ones((3, 3)))
 
 three_body = lru_cache(maxsize=64)(Model.three_body)
 
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """Nodes at fixed fractions of a period, and the direction in which their family goes on.
+    """A periodic orbit, or a guess at one: its nodes, its period and the tangent of its family.
 
-    In a model that changes with time, the phases times the period are the nodes' own times.
+    `phases` are the nodes' fixed fractions of the period, and are called the mesh. In a model that
+    changes with time, the phases times the period are the nodes' own times. The arcs are flown when
+    first needed, and the results are kept.
 
     With a first axis on `unknowns` and `tangent` it is a stack of orbits on one mesh, which cost
     far less together than apart. A stack has all but the `period`, the `path` and what needs them.
@@ -36,6 +68,7 @@ class Cycle:
     unknowns: Array
     """The nodes' states, and then the period."""
     tangent: Array
+    """The direction of the family among the unknowns, of length 1 in the metric of `weights`."""
     tolerance: float | None = None
     """The integrator's, for this orbit and for those that follow from it."""
 
@@ -48,34 +81,34 @@ class Cycle:
 
     @staticmethod
     def stack(cycles: Sequence["Cycle"]) -> "Cycle":
-        """Orbits with their flights. Any new flight of the stack is on the first one's mesh."""
+        """A stack of orbits, which keeps their flights. A new flight is on the first one's mesh."""
         parts = ((c.unknowns, c.tangent, c.ends, c.stms) for c in cycles)
         unknowns, tangent, *flown = map(np.array, zip(*parts, strict=True))
-        return cycles[0].moved(unknowns, tangent, _flown=flown)
+        return cycles[0].with_unknowns(unknowns, tangent, _propagated=flown)
 
     def __getitem__(self, which: Any) -> "Cycle":
         """Part of a stack, or with None a stack of this one orbit."""
         known = {"weights": self.weights[which]}
-        if "_flown" in vars(self):
-            known["_flown"] = self.ends[which], self.stms[which]
-        return self.moved(self.unknowns[which], self.tangent[which], **known)
+        if "_propagated" in vars(self):
+            known["_propagated"] = self.ends[which], self.stms[which]
+        return self.with_unknowns(self.unknowns[which], self.tangent[which], **known)
 
-    def moved(self, unknowns: Array, tangent: Array | None = None, **known: Any) -> "Cycle":
+    def with_unknowns(self, unknowns: Array, tangent: Array | None = None, **known: Any) -> "Cycle":
         """Another orbit on the same mesh. `known` are cached properties that need no new work."""
         tangent = self.tangent if tangent is None else tangent
         cycle = Cycle(self.model, self.phases, unknowns, tangent, self.tolerance)
-        vars(cycle).update(known, shares=self.shares)
+        vars(cycle).update(known, arc_fractions=self.arc_fractions)
         return cycle
 
-    def nudged(self, change: Array) -> "Cycle":
-        """The orbit after a change so slight that its flight still holds."""
-        return self.moved(self.unknowns + change, _flown=self._flown)
+    def with_small_change(self, change: Array) -> "Cycle":
+        """The orbit after a change of the unknowns that is too small to need a new flight."""
+        return self.with_unknowns(self.unknowns + change, _propagated=self._propagated)
 
-    def toward(self, direction: Array) -> "Cycle":
-        """The same orbit with another tangent."""
-        known = {k: v for k, v in vars(self).items() if k in ("_flown", "path", "flow")}
+    def with_tangent(self, direction: Array) -> "Cycle":
+        """The same orbit with another tangent, which is normalised."""
+        known = {k: v for k, v in vars(self).items() if k in ("_propagated", "path", "node_rates")}
         tangent = direction / self.length(direction)[..., None]
-        return self.moved(self.unknowns, tangent, weights=self.weights, **known)
+        return self.with_unknowns(self.unknowns, tangent, weights=self.weights, **known)
 
     @property
     def system(self) -> System:
@@ -92,14 +125,14 @@ class Cycle:
 
     @cached_property
     def jacobi(self) -> Any:
-        """The mean over the nodes. In a model that has no such constant, that of the CR3BP's."""
+        """The Jacobi constant, as the mean over the nodes. If the model has none, the CR3BP's."""
         return self.model.jacobi_constant(self.nodes).sum(axis=-1) / len(self.phases)
 
     @property
     def gradients(self) -> Array:
-        """Those of the Jacobi constant and of the period, by the unknowns."""
+        """The gradients of the Jacobi constant and of the period with respect to the unknowns."""
         gradients = np.zeros((2, len(self.unknowns)))
-        gradients[0, :-1] = jacobi_gradient(self.model, self.nodes, self.flow).ravel() / len(
+        gradients[0, :-1] = jacobi_gradient(self.model, self.nodes, self.node_rates).ravel() / len(
             self.phases
         )
         gradients[1, -1] = 1.0
@@ -111,53 +144,54 @@ class Cycle:
         return self.gradients @ self.tangent
 
     @cached_property
-    def flow(self) -> Array:
+    def node_rates(self) -> Array:
         """The time derivative at each node."""
-        return self.model.field(self.starts, self.nodes)
+        return self.model.field(self.start_times, self.nodes)
 
     @property
-    def starts(self) -> Any:
+    def start_times(self) -> Any:
         """The times from which the arcs are flown."""
         return 0.0 if self.model.autonomous else self.phases * self.unknowns[..., -1:]
 
     @cached_property
-    def shares(self) -> Array:
+    def arc_fractions(self) -> Array:
         """Each arc's fraction of the period."""
         return np.append(self.phases[1:], self.phases[0] + 1) - self.phases
 
     @property
-    def spans(self) -> Array:
+    def arc_times(self) -> Array:
         """Each arc's time."""
-        return self.shares * self.unknowns[..., -1:]
+        return self.arc_fractions * self.unknowns[..., -1:]
 
     @cached_property
-    def _flown(self) -> tuple[Array, Array]:
+    def _propagated(self) -> tuple[Array, Array]:
+        """Each arc's last state and transition matrix."""
         arcs = propagate(
             self.model,
             self.nodes,
-            self.starts,
-            self.starts + self.spans,
+            self.start_times,
+            self.start_times + self.arc_times,
             stm=True,
             tolerance=self.tolerance,
-            max_steps=20_000,
+            max_steps=SETTINGS.max_steps,
         )
         return np.where(arcs.failed[..., None], np.nan, arcs.states), arcs.stm
 
     @property
     def ends(self) -> Array:
         """Each arc's last state, or NaN if it failed."""
-        return self._flown[0]
+        return self._propagated[0]
 
     @property
     def stms(self) -> Array:
         """Each arc's transition matrix, which may be that before the corrector's last step."""
-        return self._flown[1]
+        return self._propagated[1]
 
     @cached_property
     def weights(self) -> Array:
         """The metric of the unknowns, in which a step of 1 changes the orbit by its own size."""
         offsets = self.nodes - [1 - self.system.mu, 0, 0, 0, 0, 0]
-        sizes = np.sqrt(np.vecdot(offsets.mT, offsets.mT) @ _TRIPLES)
+        sizes = np.sqrt(np.vecdot(offsets.mT, offsets.mT) @ _POSITION_AND_VELOCITY_SUMS)
         scales = np.maximum(sizes, sizes[..., :1])  # a speed counts as at least the size
         return 1 / np.concatenate([*[scales] * len(self.phases), self.unknowns[..., -1:]], axis=-1)
 
@@ -169,7 +203,7 @@ class Cycle:
     def path(self) -> Leg:
         """One period, from the first node."""
         starts = self.phases * self.period
-        legs = fly(self.model, self.nodes, starts, starts + self.spans)
+        legs = fly(self.model, self.nodes, starts, starts + self.arc_times)
         t = np.concatenate([*(leg.t[:-1] for leg in legs), legs[-1].t[-1:]])
         states = np.concatenate([*(leg.states[:-1] for leg in legs), self.nodes[:1]])
         return Leg(self.model, t, states)
@@ -180,13 +214,15 @@ class Cycle:
         return Orbit(self.path, np.empty(0), 0.0).amplitudes
 
     @cached_property
-    def closest(self) -> Array:
+    def closest_approaches(self) -> Array:
         """The least distances from the primary and the secondary, to a tenth or so."""
-        apart, time = distances(self.system, self.nodes), self.spans.max() / 2
-        travel = time * norm(self.nodes[:, 3:]) + time**2 * norm(self.flow[:, 3:]) / 2
-        if (travel[:, None] > 0.4 * apart).any():  # it may pass much closer between two nodes
-            apart = distances(self.system, self.path.states)
-        return apart.min(axis=0)
+        radii, time = distances(self.system, self.nodes), self.arc_times.max() / 2
+        travel = time * norm(self.nodes[:, 3:]) + time**2 * norm(self.node_rates[:, 3:]) / 2
+        if (
+            travel[:, None] > SETTINGS.safe_travel * radii
+        ).any():  # it may pass much closer between two nodes
+            radii = distances(self.system, self.path.states)
+        return radii.min(axis=0)
 
     def monodromy(self, t: float, state: Array | None = None) -> Array:
         """The transition matrix over one period from the time `t`, whose `state` may be known."""
@@ -194,16 +230,16 @@ class Cycle:
         t = (t - starts[0]) % self.period + starts[0]
         k = int(np.searchsorted(starts, t, "right")) - 1
         order = np.arange(k, k + len(starts) + 1) % len(starts)  # arc k is flown in two parts
-        states, spans = self.nodes[order], self.spans[order]
+        states, spans = self.nodes[order], self.arc_times[order]
         states[0] = states_at(self.path, t) if state is None else state
         spans[0], spans[-1] = spans[0] + starts[k] - t, t - starts[k]
         t0 = np.zeros(len(order)) if self.model.autonomous else np.r_[t, starts[order[1:]]]
         flown = np.abs(spans) > INSTANT * self.period  # an empty part would cost a batch of its own
         arcs = propagate(self.model, states[flown], t0[flown], (t0 + spans)[flown], stm=True)
-        return chain(arcs.stm)
+        return compose_stms(arcs.stm)
 
 
-def chain(stms: Array) -> Array:
+def compose_stms(stms: Array) -> Array:
     """The transition matrix of arcs flown one after another."""
     return reduce(lambda total, stm: stm @ total, stms)
 
@@ -227,23 +263,24 @@ def jacobi_gradient(model: Model, states: Array, flow: Array) -> Array:
     return gradient
 
 
-def arcs_for(period: float, turns: float = 1) -> int:
-    """How many arcs suit an orbit with so many turns about a body."""
-    return LANES * min(math.ceil(max(period / 7, turns / 2)), 8)
+def arc_count(period: float, turns: float = 1) -> int:
+    """The number of arcs for an orbit with this period and this many loops about a body."""
+    multiples = max(period / SETTINGS.period_per_multiple, turns / SETTINGS.loops_per_multiple)
+    return SETTINGS.arc_multiple * min(math.ceil(multiples), SETTINGS.max_multiples)
 
 
-def remeshed(cycle: Cycle) -> Cycle:
+def remesh(cycle: Cycle) -> Cycle:
     """The same orbit, with any node that has drifted into a close approach moved out of it."""
     count, mu = len(cycle.phases), cycle.system.mu
 
-    def pace(states: Array) -> Array:
+    def inverse_time_scale(states: Array) -> Array:
         return np.sqrt(distances(cycle.system, states) ** -3 @ [1 - mu, mu])
 
-    if pace(cycle.nodes).max() * cycle.period / count < 1.5:
+    if inverse_time_scale(cycle.nodes).max() * cycle.period / count < SETTINGS.longest_arc:
         return cycle
-    shifts = (np.arange(count)[:, None] + [0.15, 0.5, 0.85]) / count - cycle.phases[:, None]
+    shifts = (np.arange(count)[:, None] + SETTINGS.node_places) / count - cycle.phases[:, None]
     tried = propagate(cycle.model, cycle.nodes[:, None], 0.0, shifts * cycle.period).states
-    costs = pace(tried) * np.where(np.abs(shifts) < 1e-9, 1.0, 1.5)
+    costs = inverse_time_scale(tried) * np.where(np.abs(shifts) < 1e-9, 1.0, SETTINGS.move_penalty)
     shift = shifts[np.arange(count), costs.argmin(axis=1)]
     if np.abs(shift).max() < 1e-9:
         return cycle

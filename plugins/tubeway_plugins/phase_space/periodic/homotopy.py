@@ -1,24 +1,52 @@
-"""From the CR3BP to another model, by letting the difference between the two grow from nothing."""
+"""Continuation of a periodic orbit from the CR3BP into another model.
+
+The homotopy's accelerations are a₀ + s (a₁ − a₀), where a₀ is the CR3BP's and a₁ the model's. The
+share s grows from 0 to 1 by natural-parameter continuation with a secant predictor.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from tubeway import Array, Model, SolverError, System, Terms
 from tubeway_plugins.phase_space.energy import jacobi_at
 from tubeway_plugins.phase_space.periodic.continuation import Branch, Limit, both_ways
 from tubeway_plugins.phase_space.periodic.corrector import correct
-from tubeway_plugins.phase_space.periodic.cycle import Cycle, remeshed, three_body
+from tubeway_plugins.phase_space.periodic.cycle import Cycle, remesh, three_body
 from tubeway_plugins.phase_space.periodic.targets import Target
 
-LEAP = 0.03  # of its size: an orbit that lands farther from its prediction may be another
-FINEST = 1e-3  # of the way so far: the shortest stride, which is how well an end is placed
-FIRST = 1e-6  # of the forces: an orbit that does not survive so little has no counterpart
-SLIDE = 0.3  # of its size: how far an orbit may slide along its family once it has arrived
+
+@dataclass(frozen=True)
+class HomotopySettings:
+    """The tuning of the homotopy. Distances are relative to the orbit's size."""
+
+    max_miss: float = 0.03
+    """An orbit that lands farther from its prediction may belong to another family."""
+    shortest_step: float = 1e-3
+    """Relative to the share reached so far. It sets how well the end of an orbit is located."""
+    least_share: float = 1e-6
+    """An orbit that does not survive so little of the forces has no counterpart."""
+    max_slide: float = 0.3
+    """How far an orbit may then move along its family, to reach the value asked for."""
+    least_cosine: float = 0.7
+    """On that way the tangent may turn by 45°. A sharper bend is a broken bifurcation, which leads
+    into another family."""
+    restarts: int = 4
+    """If the value is out of reach, how many members of the CR3BP are tried, each shifted by the
+    last miss."""
+    secant_step: float = 1e-4
+    """The first step of the secant method: far above rounding, and well within the linear range."""
+    secant_iterations: int = 6
+    """They reach `tolerance` from any value that is within one step."""
+    tolerance: float = 1e-11
+    """Relative to the value. It is a little above the corrector's error."""
 
 
-class Blend(Model):
+SETTINGS = HomotopySettings()
+
+
+class HomotopyModel(Model):
     """The CR3BP, with a `share` of all that another model in its frame adds to it."""
 
     system: System
@@ -47,44 +75,50 @@ class Blend(Model):
 
     @staticmethod
     def of(whole: Model, share: float) -> Model:
-        """The blend, which need not find out again what it can do."""
+        """The model at a share. It takes its traits from the whole model, which spares their
+        trials.
+        """
         if share == 1:
             return whole
         assert whole.system
-        blend = Blend(system=whole.system, whole=whole, share=share)
+        model = HomotopyModel(system=whole.system, whole=whole, share=share)
         same = {name: getattr(whole, name) for name in ("autonomous", "mirror_symmetries")}
-        vars(blend).update(same, is_cr3bp=False, has_jacobi=False)
-        return blend
+        vars(model).update(same, is_cr3bp=False, has_jacobi=False)
+        return model
 
 
-def continued(cycle: Cycle, model: Model, what: str) -> Cycle:
+def continue_into(cycle: Cycle, model: Model, what: str) -> Cycle:
     """An orbit of the CR3BP in an autonomous model, at the same place along its family.
 
     `what` names it, if it ends on the way.
     """
     if model.is_cr3bp:
         return cycle
-    share, stride, slope = 0.0, 1.0, 0 * cycle.unknowns
-    while stride > max(FINEST * share, FIRST):
-        ahead = min(share + stride, 1.0)
+    share, step, slope = 0.0, 1.0, 0 * cycle.unknowns
+    while step > max(SETTINGS.shortest_step * share, SETTINGS.least_share):
+        ahead = min(share + step, 1.0)
         unknowns = cycle.unknowns + (ahead - share) * slope
-        guess = replace(cycle, model=Blend.of(model, ahead), unknowns=unknowns)
+        guess = replace(cycle, model=HomotopyModel.of(model, ahead), unknowns=unknowns)
         found = correct(guess)
         miss = guess.length(found.unknowns - unknowns) if found else 1.0
-        if not found or miss > LEAP:
-            stride = (ahead - share) / (2 if share else 4)
+        if not found or miss > SETTINGS.max_miss:
+            step = (ahead - share) / (2 if share else 4)
         elif ahead == 1:
             return found
         else:
             slope = (found.unknowns - cycle.unknowns) / (ahead - share)
-            cycle, share, stride = remeshed(found), ahead, stride * (2 if miss < LEAP / 4 else 1)
+            cycle, share, step = (
+                remesh(found),
+                ahead,
+                step * (2 if miss < SETTINGS.max_miss / 4 else 1),
+            )
             slope *= cycle is found
-    raise SolverError(ending(what, cycle, model, share))
+    raise SolverError(describe_failure(what, cycle, model, share))
 
 
-def ending(what: str, last: Cycle, model: Model, share: float) -> str:
-    """How far an orbit got on its way into a model."""
-    period, ay = (Target(key, 0.0).stated(last) for key in ("period", "ay"))
+def describe_failure(what: str, last: Cycle, model: Model, share: float) -> str:
+    """The message for an orbit that could be continued only to a `share` of a model."""
+    period, ay = (Target(key, 0.0).describe_value(last) for key in ("period", "ay"))
     cause = ""
     if model.autonomous and not model.has_jacobi:
         cause = "The model has no Jacobi constant, so its forces may change the energy each turn. "
@@ -116,14 +150,16 @@ def counterpart(
             shift = jacobi_at(model, point) - jacobi_at(model.system, point)
             value -= shift if target.key == "jacobi" else -shift / 2
     best = None
-    for _ in range(4):
+    for _ in range(SETTINGS.restarts):
         source = plain(Target(target.key, value))
-        cycle = continued(source, model, what)
+        cycle = continue_into(source, model, what)
         if best and abs(target.miss(cycle)) >= abs(target.miss(best)):
             break
         best = cycle
         with suppress(SolverError):
-            return _beside(cycle, target) or target.nearest([both_ways(cycle, _straight_on(cycle))])
+            return _secant_search(cycle, target) or target.nearest(
+                [both_ways(cycle, _same_family_limit(cycle))]
+            )
         value = target.measure(source) - target.miss(cycle)
     raise SolverError(
         f"{what} has no member with {target.stated(cycle, target.value)} that could be reached "
@@ -131,34 +167,41 @@ def counterpart(
     )
 
 
-def _beside(cycle: Cycle, target: Target) -> Cycle | None:
+def _secant_search(cycle: Cycle, target: Target) -> Cycle | None:
     """The member with the value, by the secant method, if it is less than a step away."""
-    places, misses = [0.0, 1e-4], [target.miss(cycle)]
-    for _ in range(6):
-        if not (member := correct(cycle.moved(cycle.unknowns + places[-1] * cycle.tangent))):
+    places, misses = [0.0, SETTINGS.secant_step], [target.miss(cycle)]
+    for _ in range(SETTINGS.secant_iterations):
+        if not (
+            member := correct(cycle.with_unknowns(cycle.unknowns + places[-1] * cycle.tangent))
+        ):
             break
         misses.append(target.miss(member))
-        if abs(misses[-1]) < 1e-11 * abs(target.value):
+        if abs(misses[-1]) < SETTINGS.tolerance * abs(target.value):
             return member
         rise = misses[-1] - misses[-2]
         places.append(places[-1] - misses[-1] * (places[-1] - places[-2]) / (rise or 1e-300))
-        if abs(places[-1]) > LEAP / 3:
+        if abs(places[-1]) > SETTINGS.max_miss / 3:
             break
     return None
 
 
-def _straight_on(start: Cycle) -> Limit:
+def _same_family_limit(start: Cycle) -> Limit:
+    """The bound within which a family is surely still the one that `start` belongs to."""
+
     def margin(cycle: Cycle) -> float:
         cosine = abs((cycle.tangent * start.tangent) @ start.weights**2)
-        return min(cosine - 0.7, 1 - start.length(cycle.unknowns - start.unknowns) / SLIDE)
+        return min(
+            cosine - SETTINGS.least_cosine,
+            1 - start.length(cycle.unknowns - start.unknowns) / SETTINGS.max_slide,
+        )
 
     return Limit(margin, "it may turn into another family")
 
 
-def closest(target: Target, branches: Iterable[Branch]) -> Cycle:
+def closest_member(target: Target, branches: Iterable[Branch]) -> Cycle:
     """Of a family's members that lie well off its ends, the one that comes closest to a value."""
     ways = list(branches)
     members = [step.last for way in ways for step in list(way)[1:-1]]
     if not members:
-        raise target.outside(ways)
+        raise target.out_of_range(ways)
     return min(members, key=lambda member: abs(target.miss(member)))

@@ -1,12 +1,12 @@
-"""Periodic orbits for other stages, which need them by the hundred and with no spec."""
+"""Periodic orbits as plain functions, for stages that need many and have no spec for them."""
 
 from collections.abc import Iterable
 
 from tubeway import Model, Orbit, SolverError
 from tubeway_plugins.phase_space.energy import check_open
 from tubeway_plugins.phase_space.periodic import families
-from tubeway_plugins.phase_space.periodic.closing import as_cycle, as_orbit
 from tubeway_plugins.phase_space.periodic.continuation import both_ways
+from tubeway_plugins.phase_space.periodic.conversion import as_cycle, as_orbit
 from tubeway_plugins.phase_space.periodic.cycle import three_body
 from tubeway_plugins.phase_space.periodic.homotopy import counterpart
 from tubeway_plugins.phase_space.periodic.symmetry import has_every_symmetry

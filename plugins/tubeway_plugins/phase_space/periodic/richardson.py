@@ -57,7 +57,7 @@ def richardson(system: System, point: str, az: float) -> Harmonics:
     b22 = 3 * c3 * w / d1
     d21 = -c3 / (2 * w**2)
 
-    # The third harmonics answer two forcings in x (p) and two in y (q).
+    # The forcing terms of the third harmonics: two in x (p) and two in y (q).
     p1, q1 = (
         3 * c3 * (2 * a23 - k * b21) + c4 * (2 + 3 * k**2),
         4 * c3 * (k * a23 - b21) + k * c4 * (4 + k**2),

@@ -11,6 +11,8 @@ import numpy as np
 
 from tubeway import Array, Model
 
+SYMMETRIC = 1e-7  # an asymmetry up to the corrector's `noise` counts as none
+
 ABOUT_XZ_PLANE = np.array([1, -1, 1, -1, 1, -1])  # with time reversed
 ABOUT_X_AXIS = np.array([1, -1, -1, -1, 1, 1])  # with time reversed
 ABOUT_XY_PLANE = np.array([1, 1, -1, 1, 1, -1])  # half a period later
@@ -22,7 +24,7 @@ def has_every_symmetry(model: Model) -> bool:
 
 
 @lru_cache(maxsize=64)
-def _candidates(mesh: bytes, kept: frozenset[str]) -> list[tuple[Array, Array]]:
+def _mesh_symmetries(mesh: bytes, kept: frozenset[str]) -> list[tuple[Array, Array]]:
     """Each kept symmetry that maps a mesh onto itself: an order and signs of the unknowns."""
     phases, found = np.frombuffer(mesh), []
     nodes = np.arange(len(phases))
@@ -39,11 +41,14 @@ def _candidates(mesh: bytes, kept: frozenset[str]) -> list[tuple[Array, Array]]:
 
 
 def symmetries(model: Model, phases: Array, scaled: Array) -> list[tuple[Array, Array]]:
-    """Those of the model that all rows of `scaled`, of size near 1, have."""
+    """The model's symmetries that all rows of `scaled` have, which are unknowns times weights.
+
+    Each is a permutation of the unknowns, and their signs.
+    """
     return [
         (order, signs)
-        for order, signs in _candidates(phases.tobytes(), model.mirror_symmetries)
-        if np.abs(scaled.take(order, -1) * signs - scaled).max() < 1e-7
+        for order, signs in _mesh_symmetries(phases.tobytes(), model.mirror_symmetries)
+        if np.abs(scaled.take(order, -1) * signs - scaled).max() < SYMMETRIC
     ]
 
 
@@ -53,7 +58,7 @@ def is_mirrored(model: Model, phases: Array, scaled: Array) -> bool:
 
 
 def symmetriser(model: Model, phases: Array, scaled: Array) -> Callable[[Array], Array]:
-    """The projection onto the `symmetries`."""
+    """A function that projects unknowns onto those that have the `symmetries` of `scaled`."""
     kept = symmetries(model, phases, scaled)
 
     def project(unknowns: Array) -> Array:

@@ -1,4 +1,4 @@
-"""How one member of a family is asked for, and found."""
+"""The selection of one member of a family by its energy, its period or an amplitude."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import zip_longest
@@ -56,18 +56,18 @@ class Target(NamedTuple):
             found = next(matches(), None)
         else:
             found = min(matches(), key=lambda cycle: abs(near.miss(cycle)), default=None)
-        if found := found or self._at_an_end(seen):
+        if found := found or self._member_at_junction(seen):
             return found
-        raise self.outside(seen)
+        raise self.out_of_range(seen)
 
-    def _at_an_end(self, branches: list[Branch]) -> Cycle | None:
+    def _member_at_junction(self, branches: list[Branch]) -> Cycle | None:
         """The orbit at a family's junction with another, for a value that rounding put past it."""
         if self.key not in ("jacobi", "period"):
             return None
         for end in (end for b in branches for end in (b.start, b.at(len(b.steps)))):
             if (
                 abs(miss := self.miss(end)) < 1e-8 * abs(self.value)
-                and np.abs(end.flow).max() > 1e-6
+                and np.abs(end.node_rates).max() > 1e-6
             ):
                 held = end.gradients[int(self.key == "period")]
                 unknowns = end.unknowns - miss * held / (held @ held)
@@ -75,7 +75,10 @@ class Target(NamedTuple):
         return None
 
     def nearest(self, pieces: Iterable[Sequence[Branch]]) -> Cycle:
-        """Like `find`, but fewest steps from the start that the branches of each piece share."""
+        """Like `find`, but the match that is fewest steps from a start, in either direction.
+
+        Each piece is the branches that leave one start. The pieces are tried in turn.
+        """
         seen: list[Branch] = []
         for ways in filter(None, pieces):
             if abs(self.miss(ways[0].start)) < 1e-13:
@@ -87,7 +90,7 @@ class Target(NamedTuple):
             seen += ways
         return self.find(seen)
 
-    def outside(self, branches: list[Branch]) -> SolverError:
+    def out_of_range(self, branches: list[Branch]) -> SolverError:
         """The error for a value that no branch reaches, with the range that they do."""
         if not branches:
             return SolverError("This family could not be continued to this mass ratio.")
@@ -96,20 +99,21 @@ class Target(NamedTuple):
             merge_intervals(b.span(self.measure) for b in branches),
         )
         ranges = " and ".join(
-            f"from {self._show(low, system)} to {self._show(high, system)}" for low, high in joined
+            f"from {self._format(low, system)} to {self._format(high, system)}"
+            for low, high in joined
         )
         ends = ", and where ".join(dict.fromkeys(str(branch.end) for branch in branches))
         return SolverError(
-            f"No member of the family has {self.key} = {self._show(self.value, system)}. "
+            f"No member of the family has {self.key} = {self._format(self.value, system)}. "
             f"Its {self.key} runs {ranges}. The family ends where {ends}."
         )
 
-    def stated(self, cycle: Cycle, value: float | None = None) -> str:
+    def describe_value(self, cycle: Cycle, value: float | None = None) -> str:
         """The key with an orbit's value of it, or with another value, in the system's units."""
         value = self.measure(cycle) if value is None else value
-        return f"{self.key} = {self._show(value, cycle.system)}"
+        return f"{self.key} = {self._format(value, cycle.system)}"
 
-    def _show(self, value: float, system: System) -> str:
+    def _format(self, value: float, system: System) -> str:
         if system.dimensional and self.key in AMPLITUDES:
             return f"{abs(round(value * system.length_km, 3)):.7g} km"
         if system.dimensional and self.key == "period":

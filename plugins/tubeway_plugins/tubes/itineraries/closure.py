@@ -7,7 +7,7 @@ import numpy as np
 
 from tubeway import Array, Leg, SolverError, nodes_along, norm
 from tubeway_plugins.phase_space.newton import Linearisation, NewtonSettings, newton
-from tubeway_plugins.phase_space.periodic.closing import as_orbit
+from tubeway_plugins.phase_space.periodic.conversion import as_orbit
 from tubeway_plugins.phase_space.periodic.corrector import correct
 from tubeway_plugins.phase_space.periodic.cycle import Cycle
 from tubeway_plugins.tubes.itineraries.regions import Entry

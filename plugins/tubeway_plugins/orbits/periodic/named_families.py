@@ -7,18 +7,18 @@ import numpy as np
 from pydantic import field_validator
 
 from tubeway import Context, InputError, Model, Orbit, Result, states_at
-from tubeway_plugins.orbits.periodic.member import Member, whole_numbers
+from tubeway_plugins.orbits.periodic.member import Member, parse_ratio
 from tubeway_plugins.phase_space.energy import jacobi_at
 from tubeway_plugins.phase_space.modes import POINTS, Collinear, Point
 from tubeway_plugins.phase_space.periodic import families
 from tubeway_plugins.phase_space.periodic.continuation import Branch
 from tubeway_plugins.phase_space.periodic.corrector import correct
-from tubeway_plugins.phase_space.periodic.cycle import LANES, Cycle
+from tubeway_plugins.phase_space.periodic.cycle import Cycle, arc_count
 from tubeway_plugins.phase_space.periodic.small_halo import small_halo
 from tubeway_plugins.phase_space.periodic.targets import Target
 
-MOST_REVOLUTIONS = 16
-LEAST_AXIAL_MU = 2e-6
+MAX_REVOLUTIONS = 16  # of a resonant orbit, which the corrector's 64 arcs can still resolve
+LEAST_AXIAL_MU = 2e-6  # below it the bifurcations at L3, L4 and L5 are lost in rounding
 
 
 class Lyapunov(Member):
@@ -57,21 +57,22 @@ class Halo(Member):
         return [families.halo(model, self.point)]
 
     def run(self, context: Context) -> Result:
-        if self.az and (
-            orbit := self._small(context.model, self.target(context.system), self.branch)
-        ):
+        orbit = self.az and self._from_richardson(
+            context.model, self.target(context.system), self.branch
+        )
+        if orbit:
             return Result(orbit)
         return super().run(context)
 
     def find(self, model: Model, target: Target) -> Cycle:
-        if not (orbit := self._small(model, target, "north")):
+        if not (orbit := self._from_richardson(model, target, "north")):
             return super().find(model, target)
-        phases = np.arange(LANES) / LANES
+        phases = np.arange(arcs := arc_count(orbit.period)) / arcs
         unknowns = np.append(states_at(orbit, phases * orbit.period), orbit.period)
         held = np.eye(len(unknowns))[2]  # z at phase zero
         return correct(Cycle(model, phases, unknowns, held), held) or super().find(model, target)
 
-    def _small(self, model: Model, target: Target, branch: str) -> Orbit | None:
+    def _from_richardson(self, model: Model, target: Target, branch: str) -> Orbit | None:
         """The orbit straight from Richardson's approximation, where that applies."""
         if target.key != "az" or self.point == "L3" or not model.is_cr3bp or self.near:
             return None
@@ -120,24 +121,24 @@ class Axial(Member):
 
 
 class Butterfly(Member):
-    """A two-lobed orbit, born of the near-rectilinear halo orbits of L2 by period doubling."""
+    """A two-lobed orbit, from a period doubling of the near-rectilinear halo orbits of L2."""
 
     branch: Literal["north", "south"] = "north"
-    """The branch of the halo family that it is born of."""
+    """The branch of the halo family from which it bifurcates."""
 
-    family, robust = "butterfly", False
+    family, starts_in_any_model = "butterfly", False
 
     def branches(self, model: Model) -> Iterable[Branch]:
         return families.butterfly(model)
 
 
 class Dragonfly(Member):
-    """An orbit born of the large halo orbits of L2 by period doubling."""
+    """An orbit from a period doubling of the large halo orbits of L2."""
 
     branch: Literal["north", "south"] = "north"
-    """The branch of the halo family that it is born of."""
+    """The branch of the halo family from which it bifurcates."""
 
-    family, robust = "dragonfly", False
+    family, starts_in_any_model = "dragonfly", False
 
     def branches(self, model: Model) -> Iterable[Branch]:
         return [families.doubled_halo(model, 2)]
@@ -149,13 +150,13 @@ class Dro(Member):
     family, planar = "dro", True
 
     def branches(self, model: Model) -> Iterable[Branch]:
-        return [families.circling(model, -1)]
+        return [families.low_circular(model, -1)]
 
 
 class Dpo(Member):
     """A distant prograde orbit about the secondary."""
 
-    family, planar, robust = "dpo", True, False
+    family, planar, starts_in_any_model = "dpo", True, False
 
     def branches(self, model: Model) -> Iterable[Branch]:
         return families.distant_prograde(model)
@@ -167,11 +168,11 @@ class Lpo(Member):
     branch: Literal["east", "west"]
     """`west` reaches toward the primary, and `east` away from it."""
 
-    family, planar, robust = "lpo", True, False
+    family, planar, starts_in_any_model = "lpo", True, False
 
     def branches(self, model: Model) -> Iterable[Branch]:
         if self.branch == "west":
-            return [families.circling(model, 1)]
+            return [families.low_circular(model, 1)]
         return families.eastern_prograde(model)
 
 
@@ -214,16 +215,16 @@ class Resonant(Member):
     branch: Literal["unstable", "stable"] = "unstable"
     """`unstable` passes the secondary at the apse nearer to it, and `stable` avoids it."""
 
-    family, planar, robust = "resonant", True, False
+    family, planar, starts_in_any_model = "resonant", True, False
 
     @field_validator("ratio")
     @classmethod
     def _two_coprime_numbers(cls, ratio: str) -> str:
-        p, q = whole_numbers(ratio)
+        p, q = parse_ratio(ratio)
         if p == q:
             raise InputError("For the 1:1 resonance use 'dro', 'short-period' or 'lyapunov' at L3.")
-        if max(p, q) > MOST_REVOLUTIONS:
-            raise InputError(f"Neither number of a ratio may be above {MOST_REVOLUTIONS}.")
+        if max(p, q) > MAX_REVOLUTIONS:
+            raise InputError(f"Neither number of a ratio may be above {MAX_REVOLUTIONS}.")
         return f"{p}:{q}"
 
     def _pieces(self, model: Model) -> Iterable[list[Branch]]:

@@ -1,13 +1,32 @@
-"""Between the corrector's `Cycle` and the `Orbit` that stages pass on."""
+"""Conversions between the corrector's `Cycle`, the `Orbit` of stages, and a bare state."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tubeway import Array, Leg, Model, Orbit, SolverError, System, fly, propagate, states_at
-from tubeway_plugins.phase_space.periodic.corrector import correct, exact_zeros, gaps, jacobian
-from tubeway_plugins.phase_space.periodic.cycle import INSTANT, Cycle, arcs_for, distances, remeshed
+from tubeway_plugins.phase_space.periodic.corrector import correct, gaps, jacobian, keep_planar
+from tubeway_plugins.phase_space.periodic.cycle import INSTANT, Cycle, arc_count, distances, remesh
+
+
+@dataclass(frozen=True)
+class RoughGuessSettings:
+    """The tuning of `correct_rough_guess`. Gaps and steps are relative to the orbit's size."""
+
+    iterations: int = 60
+    """With the longest step, they can move the guess by three times its size."""
+    longest_step: float = 0.05
+    """Short steps keep to the nearest family."""
+    handover_gap: float = 1e-6
+    """Below it the tangent is well defined, and the square corrector takes over."""
+    max_gap: float = 1e3
+    """Beyond it the guess is no orbit at all."""
+    at_rest: float = 1e-10
+    """With rates below this the guess has collapsed onto a libration point."""
+
+
+SETTINGS = RoughGuessSettings()
 
 
 def phase_zero(cycle: Cycle) -> tuple[float, Array]:
@@ -34,15 +53,15 @@ def phase_zero(cycle: Cycle) -> tuple[float, Array]:
             break
         t = np.clip(t - height / rate, path.t[k], path.t[k + 1])
         states = states_at(path, t)
-    best = remoteness(cycle.system, states).argmax()
+    best = phase_zero_rank(cycle.system, states).argmax()
     return float(t[best]), states[best]
 
 
-def remoteness(system: System, states: Array) -> Array:
-    """The distance from the secondary, with ties broken.
+def phase_zero_rank(system: System, states: Array) -> Array:
+    """The distance of crossings from the secondary, with ties broken. The greatest is phase zero.
 
-    Of two mirror images, the one above the plane, or else rising through it, counts as farther.
-    On a circle, so does the side away from the primary.
+    Of two mirror images, the one above the plane, or else rising through it, counts as farther. On
+    a circle, so does the side away from the primary.
     """
     return distances(system, states)[:, 1] + states @ [1e-6, 0, 1e-6, 0, 0, 1e-7]
 
@@ -65,7 +84,7 @@ def as_orbit(cycle: Cycle, model: Model | None = None, **names: str | None) -> O
 
 
 def null_direction(guess: Cycle, held: Array | None = None) -> Array:
-    """The change of the unknowns, perpendicular to `held`, that least disturbs the closure."""
+    """The null vector of the Jacobian, perpendicular to `held`: the tangent of a family."""
     if held is None:  # one equation fewer than unknowns leaves an exact direction
         rows = jacobian(guess, guess.weights)[:-1]
         direction = np.linalg.qr(rows.T, "complete")[0][:-1, -1]
@@ -76,47 +95,50 @@ def null_direction(guess: Cycle, held: Array | None = None) -> Array:
 
 
 def as_cycle(orbit: Orbit, tolerance: float | None = None) -> Cycle:
-    """A given orbit, with its tangent pointing to lower Jacobi constants."""
+    """An `Orbit` as a corrected `Cycle`, whose tangent points to lower Jacobi constants."""
     path = orbit.path
-    arcs = arcs_for(orbit.period, turns_of(path.states))
+    arcs = arc_count(orbit.period, count_loops(path.states))
     guess = Cycle.along(orbit.model, orbit.period, lambda t: states_at(path, t), arcs)
-    return closed(replace(guess, tolerance=tolerance))
+    return correct_rough_guess(replace(guess, tolerance=tolerance))
 
 
-def through(model: Model, state: Array, period: float) -> Cycle:
+def guess_through(model: Model, state: Array, period: float) -> Cycle:
     """A first guess: half a period each way from a state, which keeps its errors smallest."""
     ahead, behind = fly(model, state, 0.0, [period / 2, -period / 2])
     path = Leg(model, np.r_[behind.t[:-1], ahead.t], np.vstack([behind.states[:-1], ahead.states]))
-    arcs = arcs_for(period, turns_of(path.states))
+    arcs = arc_count(period, count_loops(path.states))
     return Cycle.along(
         model, period, lambda t: states_at(path, t - period * (t > period / 2)), arcs
     )
 
 
-def turns_of(states: Array) -> float:
+def count_loops(states: Array) -> float:
     """About how many loops a path makes, rounded down a little."""
     heading = states[:, 3:] / np.linalg.norm(states[:, 3:], axis=1, keepdims=True).clip(1e-300)
     return float(np.linalg.norm(np.diff(heading, axis=0), axis=1).sum() / (2 * np.pi) - 0.5)
 
 
-def closed(guess: Cycle) -> Cycle:
-    """A periodic orbit near a rough guess, by short steps of least norm and then by `correct`."""
-    cycle, least = remeshed(guess), math.inf
-    for _ in range(60):
+def correct_rough_guess(guess: Cycle) -> Cycle:
+    """The periodic orbit near a rough guess, by short minimum-norm Newton steps, then `correct`."""
+    cycle, least = remesh(guess), math.inf
+    for _ in range(SETTINGS.iterations):
         residual = gaps(cycle) * cycle.weights[:-1]
         gap = float(np.linalg.norm(residual))
-        if not gap < 1e3 or np.abs(cycle.flow).max() < 1e-10:
+        if not gap < SETTINGS.max_gap or np.abs(cycle.node_rates).max() < SETTINGS.at_rest:
             break
         least = min(least, gap)
-        if gap < 1e-6 and (found := correct(cycle.toward(null_direction(cycle)))):
-            return found.toward(-found.tangent) if found.rates[0] > 0 else found
+        if gap < SETTINGS.handover_gap and (
+            found := correct(cycle.with_tangent(null_direction(cycle)))
+        ):
+            return found.with_tangent(-found.tangent) if found.rates[0] > 0 else found
         matrix = jacobian(cycle, cycle.weights)[:-1]
         matrix[:, -1] *= cycle.model.has_jacobi  # without it, only the nodes can close the gaps
         side = np.append(-residual, [0.0, 0.0])
-        step = exact_zeros(np.linalg.lstsq(matrix, side[:-1])[0], side)[:-1]
-        step *= 0.05 / max(float(np.linalg.norm(step)), 0.05)
-        cycle = remeshed(cycle.moved(cycle.unknowns + step / cycle.weights))
-    near = f"its arcs still miss by {least:.2g} of its size" if least < 1e3 else "it is no orbit"
+        step = keep_planar(np.linalg.lstsq(matrix, side[:-1])[0], side)[:-1]
+        step *= SETTINGS.longest_step / max(float(np.linalg.norm(step)), SETTINGS.longest_step)
+        cycle = remesh(cycle.with_unknowns(cycle.unknowns + step / cycle.weights))
+    near = f"its arcs still miss by {least:.2g} of its size"
+    near = near if least < SETTINGS.max_gap else "it is no orbit"
     raise SolverError(
         f"No periodic orbit is near this state and period: {near}. "
         "Check the system's mu, and that the state is in its rotating frame."
