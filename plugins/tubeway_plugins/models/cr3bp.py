@@ -42,7 +42,7 @@ class Cr3bp(Forced):
         self.force_sum  # noqa: B018 (it refuses a force that cannot act here)
         if self.form_key:  # what is known need not be found by trial, which takes a millisecond
             known = dict.fromkeys(("is_cr3bp", "autonomous", "has_rotating_frame"), True)
-            vars(self).update(known, has_dates=False)
+            vars(self).update(known, has_dates=False, _fault=None)
         return self
 
     @property

@@ -19,17 +19,19 @@ from tubeway_plugins.phase_space.periodic.symmetry import ABOUT_XZ_PLANE
 class SmallHaloSettings:
     """Where Richardson's approximation is trusted, and when Newton's method ends.
 
-    Lengths are in units of the distance from the libration point to the secondary.
+    γ is the distance from the libration point to the secondary.
     """
 
     largest_amplitude: float = 0.5
-    """The series is of third order in the amplitude, so it is a poor guess beyond this."""
+    """In γ. The series is of third order in the amplitude, so it is a poor guess beyond this."""
     largest_mu: float = 0.05
     """With a heavier secondary the series is not relied on, and the family is continued."""
     longest_step: float = 0.5
-    """A longer step may lead to another family."""
-    last_step: float = 1e-8
-    """The error after so short a step is its square, which is lost in rounding."""
+    """In γ. A longer step may lead to another family."""
+    tolerance: float = 2e-16
+    """The iteration ends when the next step, predicted from the last two, is lost in rounding."""
+    rounding: float = 1e-12
+    """It also ends after a step this short, where rounding spoils that prediction."""
     iterations: int = 10
     """Convergence is quadratic, so about five suffice from a usable guess."""
 
@@ -74,7 +76,7 @@ def small_halo(model: Model, point: str, az: float, **names: str | None) -> Orbi
 
 def _correct(model: Model, crossings: Array, period: float, scale: float) -> float | None:
     """Correct the two crossings in place, and give the period, or None on failure."""
-    jacobian, parameters = np.empty((6, 6)), model.parameters(0.0)
+    jacobian, parameters, previous = np.empty((6, 6)), model.parameters(0.0), 0.0
     for _ in range(SETTINGS.iterations):
         arcs = propagate(model, crossings, 0.0, period / 4 * SENSES, stm=True)
         ahead, behind = arcs.states
@@ -82,10 +84,12 @@ def _correct(model: Model, crossings: Array, period: float, scale: float) -> flo
         jacobian[:, :2], jacobian[:, 2:5] = -arcs.stm[0, :, ::4], arcs.stm[1, :, ::2]
         jacobian[:, 5] = *meeting[3:], *model.accelerations(0.0, meeting, parameters, Math())
         step = np.linalg.solve(jacobian, ahead - behind)
-        if not (length := math.hypot(*step[:5].tolist()) / scale) < SETTINGS.longest_step:
+        *changes, delay = step.tolist()
+        if not math.hypot(*changes) < SETTINGS.longest_step * scale:
             return None
         crossings[FREE] += step[:5]
-        period -= 2 * step.item(5)
-        if length < SETTINGS.last_step and abs(step.item(5)) < SETTINGS.last_step:
+        period, length = period - 2 * delay, math.hypot(*changes, delay)
+        if length**3 < SETTINGS.tolerance * previous**2 or length < SETTINGS.rounding:
             return period
+        previous = length
     return None
