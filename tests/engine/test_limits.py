@@ -75,7 +75,7 @@ def test_a_thinned_drawing_keeps_its_ends_and_its_closest_approach(monkeypatch):
 
 
 def test_a_coast_of_too_many_steps_is_refused_unless_it_ends_early(monkeypatch):
-    monkeypatch.setattr(coasts, "MOST_STEPS", 20_000)
+    monkeypatch.setattr(coasts, "MAX_STEPS", 20_000)
     keys = {"system": "earth-moon", "elements": {"semi_major_axis": "7000 km"}, "duration": "99 yr"}
     with pytest.raises(InputError, match=r"20,000 steps .* only 0\.\d\d% of this"):
         tubeway.solve("propagate", **keys)

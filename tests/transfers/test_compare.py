@@ -1,7 +1,7 @@
 import pytest
 
 from tubeway import Format, InputError, Leg, Model, Trajectory, fly, norm, solve
-from tubeway_plugins.transfers.refinement.compare import pulls_m_s2
+from tubeway_plugins.transfers.refinement.compare import force_sizes_m_s2
 
 START = 9.5e8
 
@@ -32,7 +32,7 @@ def test_the_same_forces_about_another_centre_repeat_a_trajectory_with_its_burn(
 def test_a_missing_bodys_error_grows_as_its_pull_predicts(design):
     hour = fly(design.model, design.legs[0].states[0], START, START + 3600)
     found = solve("compare", trajectory=Trajectory(hour), models=[ephemeris("moon", "earth")])
-    predicted_km = 1e-3 * pulls_m_s2(hour[0])["sun"][0] * 3600**2 / 2
+    predicted_km = 1e-3 * force_sizes_m_s2(hour[0])["sun"][0] * 3600**2 / 2
     assert found.metrics["ephemeris_error_km"] == pytest.approx(predicted_km, rel=0.02)
 
 
@@ -61,7 +61,7 @@ def test_the_suns_tide_in_the_bicircular_model_has_its_known_size():
     (leg,) = fly(model, [1.15, 0, 0, 0, 0, 0], 0, 0.1)
     arm_km = norm(model.relative("moon", 0.0, leg.states[0])[:3])  # in line with the Sun
     tide = 1e3 * 2 * 1.327e11 * arm_km / 1.491e8**3
-    assert pulls_m_s2(leg)["sun"][0] == pytest.approx(tide, rel=0.005)
+    assert force_sizes_m_s2(leg)["sun"][0] == pytest.approx(tide, rel=0.005)
 
 
 def test_a_model_that_cannot_hold_the_trajectory_is_named(design):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tubeway import InputError, SolverError, solve
-from tubeway_plugins.tubes.joins.polish import closed, descended
+from tubeway_plugins.tubes.joins.local_search import close_gap, reduce_burn
 
 
 def tube(system, point, jacobi, kind, realm, duration):
@@ -58,8 +58,8 @@ def test_an_arc_that_cannot_be_flown_ends_the_polishing():
         return np.where(x[:, :1] > 0, np.nan, np.ones(9))
 
     x, bounds = np.zeros(4), np.array([[-1.0] * 4, [1.0] * 4])
-    assert closed(misses, x, bounds, None) is None
-    assert descended(misses, x, bounds, 0.1).tolist() == x.tolist()
+    assert close_gap(misses, x, bounds, None) is None
+    assert reduce_burn(misses, x, bounds, 0.1).tolist() == x.tolist()
 
 
 def test_tubes_that_do_not_meet_say_how_near_they_came():

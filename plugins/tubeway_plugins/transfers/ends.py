@@ -24,12 +24,11 @@ from tubeway import (
     PositiveLength,
     Rendezvous,
     Spec,
-    Speed,
     Stay,
     Terminus,
     Trajectory,
 )
-from tubeway_plugins.keys import blamed
+from tubeway_plugins.keys import Coordinates, blamed, state_in
 from tubeway_plugins.models.checks import check_outside_bodies, date_of
 from tubeway_plugins.phase_space.ranges import Altitudes, Energies, Inclinations
 from tubeway_plugins.phase_space.termini import check_terminus
@@ -144,15 +143,12 @@ class On(Dated):
 class State(Dated):
     """A given state."""
 
-    state: tuple[Length, Length, Length, Speed, Speed, Speed]
+    state: Coordinates
     """Six coordinates in the model's own frame."""
 
     def end(self, model: Model) -> AtState:
         """The end in a model."""
-        if model.has_dates and any(q.value and not q.dimensional for q in self.state):
-            raise InputError('In the ephemeris give units, such as "3.07 km/s".', "state")
-        with blamed("state"):
-            state = np.array([coordinate.of(model) for coordinate in self.state])
+        state = state_in(model, self.state)
         dates = self.dates(model)
         check_outside_bodies(model, float(np.clip(model.start_time, *dates)), state, "state")
         return AtState(model, state, dates=dates)

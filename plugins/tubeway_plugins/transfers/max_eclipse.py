@@ -18,10 +18,10 @@ from tubeway import (
 from tubeway_plugins.keys import blamed
 
 DATES = 28  # tried in a window: for a week and a 9:2 halo, one falls in each sunlit stretch
-NEIGHBOURS = np.array([0.01, 0.1, 1.0, 0.1, 0.01])  # so that the middle of a longer one ranks first
+SMOOTHING = np.array([0.01, 0.1, 1.0, 0.1, 0.01])  # so that the middle of a stretch ranks first
 
 
-def _limit(given: Duration) -> Duration:
+def _check_longest(given: Duration) -> Duration:
     if given.value < 0:
         raise InputError(f'{given} is less than no eclipse at all. Give "0 min" or more.')
     if given.value and not given.dimensional:
@@ -29,7 +29,7 @@ def _limit(given: Duration) -> Duration:
     return given
 
 
-Longest: TypeAlias = Annotated[Duration, AfterValidator(_limit)]
+Longest: TypeAlias = Annotated[Duration, AfterValidator(_check_longest)]
 MaxEclipse: TypeAlias = Annotated[
     Annotated[Longest, Tag("for all")] | Annotated[dict[BodyName, Longest], Tag("by body")],
     Discriminator(lambda given: "by body" if isinstance(given, dict) else "for all"),
@@ -46,7 +46,7 @@ def eclipse_limit(model: Model, given: MaxEclipse | None) -> EclipseLimit | None
         return EclipseLimit(model, {body: longest.value for body, longest in given.items()})
 
 
-def sunniest(
+def starts_by_eclipse(
     limit: EclipseLimit, transition: Transition, pieces: list[Trajectory], window_s: float
 ) -> list[float]:
     """Starts in a window, in order of the time by which the guess's eclipses are then too long.
@@ -62,5 +62,5 @@ def sunniest(
     if not excess_s.any():
         return transition.start_times(window_s) if free else fitting
     if free:
-        excess_s = np.convolve(np.pad(excess_s, 2, "edge"), NEIGHBOURS, "valid")
+        excess_s = np.convolve(np.pad(excess_s, 2, "edge"), SMOOTHING, "valid")
     return starts[np.argsort(excess_s, kind="stable")].tolist()

@@ -1,4 +1,4 @@
-"""Curves on a surface of section, as broken lines: where they cross, and what they enclose."""
+"""Curves on a surface of section, as polylines: where they cross, and what they enclose."""
 
 from functools import reduce
 

@@ -15,20 +15,20 @@ PLOTS = {
 }
 
 
-def figures(table: TrajectoryTable, best: int, step_days: float, opens: str) -> Iterator[Figure]:
-    """Each quantity against the date. `best` is the cheapest row's index, and `opens` the epoch."""
-    lost = np.isnan(table["onboard_m_s"])
+def figures(table: TrajectoryTable, best: int, step_days: float, epoch: str) -> Iterator[Figure]:
+    """Each quantity against the date. `best` is the cheapest row's index, and `epoch` the epoch."""
+    failed = np.isnan(table["onboard_m_s"])
     for column, (title, label) in ((c, words) for c, words in PLOTS.items() if c in table.columns):
         rows = np.column_stack([table["delay_days"], table[column]])
-        figure = Figure(title, f"start (days after {opens})", label)
-        figure.line(rows, color="pale").points(rows[~lost], "each start", "path", size=7)
+        figure = Figure(title, f"start (days after {epoch})", label)
+        figure.line(rows, color="pale").points(rows[~failed], "each start", "path", size=7)
         if "in_best_run" in table.columns:
             figure.points(
                 rows[table["in_best_run"]], "the best run", "burn", size=12, symbol="circle-open"
             )
-        if lost.any():
-            middles = step_days * (np.flatnonzero(lost) + 0.5)
-            marks = np.column_stack([middles, np.full(lost.sum(), np.nanmax(table[column]))])
+        if failed.any():
+            middles = step_days * (np.flatnonzero(failed) + 0.5)
+            marks = np.column_stack([middles, np.full(failed.sum(), np.nanmax(table[column]))])
             figure.points(marks, "no transfer", "ink", size=9, symbol="x")
         yield figure.limits(x=step_days * np.array([-0.5, len(table) + 0.5]))
 

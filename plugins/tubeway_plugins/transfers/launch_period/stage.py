@@ -31,7 +31,7 @@ from tubeway_plugins.transfers.launch_period.figures import figures
 from tubeway_plugins.transfers.launch_period.targets import launch_targets
 from tubeway_plugins.transfers.transfer import EFFORT, Transfer
 
-MOST_STEPS = 400  # over a year of days, and about an hour's work
+MAX_ROWS = 400  # over a year of days, and about an hour's work
 
 
 class LaunchPeriod(Stage[TrajectoryTable]):
@@ -49,7 +49,7 @@ class LaunchPeriod(Stage[TrajectoryTable]):
     arrival: Literal["free", "fixed"] = "free"
     """Whether each transfer arrives when it is cheapest, or all when the given one does."""
     best_run: PositiveDuration | None = None
-    """Find the run of rows of this length whose dearest transfer is the cheapest."""
+    """Find the run of rows of this length whose most expensive transfer is the cheapest."""
     effort: float = EFFORT
     """A factor on the searches for new families."""
 
@@ -85,14 +85,14 @@ class LaunchPeriod(Stage[TrajectoryTable]):
             "max_c3_km2_s2": np.nanmax(columns["c3_km2_s2"]),
         }
         if self.best_run:
-            metrics |= _best_run(columns, _count(self.best_run.of(model), step))
+            metrics |= _best_run(columns, _row_count(self.best_run.of(model), step))
         columns["reason"] = np.array([own if isinstance(own, str) else "" for own in found])
         paths = tuple(own.trajectory if isinstance(own, Design) else None for own in found)
         table = TrajectoryTable(columns, system=self.system, trajectories=paths)
         epoch = dates_of(model, model.seconds([model.start_time]))
-        opens = "the model's start" if epoch is None else epoch[0]
+        epoch_label = "the model's start" if epoch is None else epoch[0]
         return Result(
-            table, metrics, {}, partial(figures, table, best, step * model.time_days, opens)
+            table, metrics, {}, partial(figures, table, best, step * model.time_days, epoch_label)
         )
 
     def _route(self, context: Context) -> Route:
@@ -131,14 +131,14 @@ class LaunchPeriod(Stage[TrajectoryTable]):
         window, step = self.window.of(model), self.step.of(model)
         if step > window:
             raise InputError(f"It is longer than the window, {self.window}. Shorten it.", "step")
-        if (count := _count(window, step)) > MOST_STEPS:
-            words = f"That makes {count:,} rows, and the limit is {MOST_STEPS}. Lengthen it."
+        if (count := _row_count(window, step)) > MAX_ROWS:
+            words = f"That makes {count:,} rows, and the limit is {MAX_ROWS}. Lengthen it."
             raise InputError(words, "step")
-        if self.best_run and _count(self.best_run.of(model), step) > count:
+        if self.best_run and _row_count(self.best_run.of(model), step) > count:
             raise InputError("It is longer than the window. Shorten it.", "best_run")
 
 
-def _count(length: float, step: float) -> int:
+def _row_count(length: float, step: float) -> int:
     return ceil(length / step - 1e-9)
 
 
@@ -178,11 +178,13 @@ def _best_run(columns: dict[str, Array], length: int) -> dict[str, Any]:
     costs = np.nan_to_num(columns["onboard_m_s"], nan=np.inf)
     runs = np.lib.stride_tricks.sliding_window_view(costs, length)
     first = int(np.lexsort((runs.sum(axis=1), runs.max(axis=1)))[0])
-    whole = np.isfinite(runs[first]).all()
-    columns["in_best_run"] = whole & (columns["row"] > first) & (columns["row"] <= first + length)
-    if not whole:
+    complete = np.isfinite(runs[first]).all()
+    columns["in_best_run"] = (
+        complete & (columns["row"] > first) & (columns["row"] <= first + length)
+    )
+    if not complete:
         return {
-            "notice": f"No {length} rows in a row all have a transfer, so there is no best run."
+            "notice": f"No {length} consecutive rows all have a transfer, so there is no best run."
         }
     dated = {"run_start_date": columns["start_date"][first]} if "start_date" in columns else {}
     return {"run_first_row": first + 1, **dated, "run_worst_m_s": runs[first].max()}

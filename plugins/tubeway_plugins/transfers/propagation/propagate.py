@@ -18,11 +18,9 @@ from tubeway import (
     Figure,
     InputError,
     Leg,
-    Length,
     Model,
     Orbit,
     Result,
-    Speed,
     Stage,
     Trajectory,
     Transition,
@@ -30,23 +28,22 @@ from tubeway import (
     propagate,
     standard_figures,
 )
-from tubeway_plugins.keys import blamed
+from tubeway_plugins.keys import Coordinates, blamed, state_in
 from tubeway_plugins.models.checks import check_dated, check_outside_bodies, date_of
 from tubeway_plugins.phase_space.conics import semi_major_axis
 from tubeway_plugins.phase_space.sections import BookSection, Section
 from tubeway_plugins.results import COMPONENTS, YEAR_S, table_in
-from tubeway_plugins.spice.origins import is_ephemeris
 from tubeway_plugins.transfers.propagation.elements import Elements
 
-LONGEST = 1e5  # in the system's time units; a model with no system is bounded by its kernels
-SAMPLES = 4_000_000  # a coast with more is sampled less densely, which bounds its memory
-MOST_STEPS = 5_000_000  # the limit of `fly`
+MAX_DURATION = 1e5  # in the system's time units; a model with no system is bounded by its kernels
+MAX_SAMPLES = 4_000_000  # a coast with more is sampled less densely, which bounds its memory
+MAX_STEPS = 5_000_000  # the limit of `fly`
 
 
 class Propagate(Stage[Trajectory]):
     """A coast, forward or backward, in any model. It ends early where it hits a body."""
 
-    state: Orbit | Trajectory | tuple[Length, Length, Length, Speed, Speed, Speed] | None = None
+    state: Orbit | Trajectory | Coordinates | None = None
     """Six coordinates in the model's own frame, an orbit's phase zero, or a trajectory's end."""
     elements: Elements | None = None
     """Osculating elements, in place of `state`."""
@@ -66,14 +63,14 @@ class Propagate(Stage[Trajectory]):
     tables: ClassVar = {"events": "Each crossing: the event's number, t, days and the state."}
 
     @model_validator(mode="after")
-    def _whole(self) -> Self:
+    def _check_keys(self) -> Self:
         self.one_of("state", "elements")
         self.one_of("duration", "until")
         if self.stop and not self.events:
             raise InputError("There is nothing to stop at. Add a section to events.", "stop")
         return self
 
-    def _flight(self, context: Context) -> tuple[Model, float, float, Array]:
+    def _initial_conditions(self, context: Context) -> tuple[Model, float, float, Array]:
         """The model, the first and last times, and the first state."""
         model, t0 = context.model, context.model.start_time
         dated = isinstance(self.state, Trajectory) and date_of(self.state.model) is not None
@@ -82,9 +79,7 @@ class Propagate(Stage[Trajectory]):
         if self.elements:
             state = self.elements.state(model)
         elif isinstance(self.state, tuple):
-            if is_ephemeris(model) and any(q.value and not q.dimensional for q in self.state):
-                raise InputError('In the ephemeris give units, such as "3.07 km/s".', "state")
-            state = np.array([coordinate.of(model) for coordinate in self.state])
+            state = state_in(model, self.state)
         else:
             assert self.state
             leg, i = (
@@ -102,10 +97,12 @@ class Propagate(Stage[Trajectory]):
         return model, t0, float(model.time_at(self.until.seconds - zero)), state
 
     def check(self, context: Context) -> None:
-        model, t0, t1, state = self._flight(context)
+        model, t0, t1, state = self._initial_conditions(context)
         key, system = "duration" if self.duration else "until", model.system
-        if t0 == t1 or (system and abs(t1 - t0) * model.time_s > LONGEST * system.time_s):
-            raise InputError(f"The coast must last over 0 and up to {LONGEST:g} time units.", key)
+        if t0 == t1 or (system and abs(t1 - t0) * model.time_s > MAX_DURATION * system.time_s):
+            raise InputError(
+                f"The coast must last over 0 and up to {MAX_DURATION:g} time units.", key
+            )
         with blamed(key):
             model.breaks(*sorted((t0, t1)))  # refuses a date outside the kernels
         check_outside_bodies(model, t0, state, "elements" if self.elements else "state")
@@ -118,25 +115,25 @@ class Propagate(Stage[Trajectory]):
             return [s.event(model, stop) for s, stop in zip(sections, stops, strict=False)]
 
     def _check_steps(self, model: Model, t0: float, t1: float, state: Array) -> None:
-        """Refuse a coast of too many steps. Only one that begins at such a rate is flown to see."""
+        """Refuse a coast of too many steps. All is tried only if its first 1% has too many."""
         events = [replace(event, record=False) for event in self._events(model)]
         for share in 0.01, 1.0:
-            end, steps = t0 + share * (t1 - t0), int(share * MOST_STEPS)
+            end, steps = t0 + share * (t1 - t0), int(share * MAX_STEPS)
             arc = propagate(model, state, t0, end, events=events, impacts=True, max_steps=steps)
             if not (arc.failed and np.isfinite(arc.states).all()):
                 return
         raise InputError(
-            f"A coast may take {MOST_STEPS:,} steps of the integrator, and those cover only "
+            f"A coast may take {MAX_STEPS:,} steps of the integrator, and those cover only "
             f"{(arc.t - t0) / (t1 - t0):.2%} of this one. Shorten it, or fly it in several stages.",
             "duration" if self.duration else "until",
         )
 
     def run(self, context: Context) -> Result:
-        model, t0, t1, state = self._flight(context)
+        model, t0, t1, state = self._initial_conditions(context)
         self._check_steps(model, t0, t1, state)
         crossings: list[tuple[float, ...]] = []
-        events = [_noted(event, n, crossings) for n, event in enumerate(self._events(model), 1)]
-        (leg,) = fly(model, state, t0, t1, events=events, impacts=True, samples=SAMPLES)
+        events = [_recording(event, n, crossings) for n, event in enumerate(self._events(model), 1)]
+        (leg,) = fly(model, state, t0, t1, events=events, impacts=True, samples=MAX_SAMPLES)
 
         rows = np.reshape(crossings, (-1, 8))
         number, t, *coordinates = rows[np.argsort(np.abs(rows[:, 1] - t0), kind="stable")].T
@@ -160,15 +157,15 @@ class Propagate(Stage[Trajectory]):
             yield _axis_figure(trajectory.legs[0], self.elements.center_in(trajectory.model))
 
 
-def _noted(event: Event, number: int, crossings: list[tuple[float, ...]]) -> Event:
+def _recording(event: Event, number: int, crossings: list[tuple[float, ...]]) -> Event:
     """The event, made to list each of its crossings, since `fly` returns only the samples."""
 
-    def note(t: float, state: Array) -> bool:
+    def record_crossing(t: float, state: Array) -> bool:
         if counts := event.where is None or bool(event.where(t, state)):
             crossings.append((number, t, *state))
         return counts
 
-    return replace(event, where=note, record=False)
+    return replace(event, where=record_crossing, record=False)
 
 
 def _axis_figure(leg: Leg, body: str) -> Figure:

@@ -38,21 +38,21 @@ from tubeway_plugins.forces.omission import Without, sizes_m_s2
 from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.results import columns_of, table_in
 from tubeway_plugins.spice.origins import is_ephemeris, origin_of, recentered
-from tubeway_plugins.transfers.refinement.pieces import Guess, listed, pieces_of
+from tubeway_plugins.transfers.refinement.pieces import Guess, as_list, pieces_of
 from tubeway_plugins.transfers.refinement.refine import Refine
 
 BARYCENTERS = range(1, 10)  # the NAIF ids of the planets' systems
-COSTS = ("mean_m_s2", "max_m_s2", "error_km", "error_m_s", "dv_m_s")
+FORCE_COLUMNS = ("mean_m_s2", "max_m_s2", "error_km", "error_m_s", "dv_m_s")
 COLORS = ("#e8590c", "#0f9d6b", "#c2255c", "#7c3aed", "#d4a106", "#0c8599")
 
 
 @dataclass(frozen=True)
-class Trial:
+class Comparison:
     """The trajectory in one model, and that model's coast at the same times."""
 
     reference: list[Leg]
     coast: list[Leg]
-    natural: Trajectory | None = None
+    refined: Trajectory | None = None
 
     @property
     def days(self) -> Array:
@@ -61,6 +61,7 @@ class Trial:
 
     @property
     def error_km(self) -> Array:
+        """The coast's distance from the reference at each sample."""
         pairs = zip(self.reference, self.coast, strict=True)
         misses = [
             a.model.to_inertial(a.t, b.states)[1] - a.model.to_inertial(a.t, a.states)[1]
@@ -71,15 +72,15 @@ class Trial:
     @cached_property
     def accelerations(self) -> dict[str, Array]:
         """The size of each force along the trajectory, in m/s²."""
-        parts = [pulls_m_s2(leg) for leg in self.reference]
+        parts = [force_sizes_m_s2(leg) for leg in self.reference]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def omissions(self) -> Iterator[tuple[str, list[Any]]]:
-        """For each force that can be left out, the numbers that `COSTS` names."""
+        """For each force that can be left out, the numbers that `FORCE_COLUMNS` names."""
         first, model = self.reference[0], self.reference[0].model
         names, seconds = tuple(sizes_m_s2(model, first.t[:1], first.states[:1])), self.days * DAY_S
         without = {
-            name: _end(
+            name: _final_state(
                 Without(system=model.system, base=model, names=names, omitted=name), self.reference
             )
             for name in ((None, *names) if names else ())
@@ -124,20 +125,20 @@ class Compare(Stage[Table]):
         if self.refine and not all(piece.engine for piece in powered):
             words = "Remove this, or first `refine` it with an `engine`."
             raise InputError(f"The trajectory has thrust, but no engine. {words}", "refine")
-        if any(getattr(piece, "within", None) for piece in listed(self.trajectory)):
+        if any(getattr(piece, "within", None) for piece in as_list(self.trajectory)):
             raise InputError("Only `refine` holds an orbit. Remove `within`.", "trajectory")
         if all(len(leg.t) == 1 for leg in legs):
             raise InputError("It is a single state. Give a path that takes time.", "trajectory")
-        for model in self._named(context).values():
+        for model in self._labelled_models(context).values():
             if not is_ephemeris(legs[0].model):
                 check_dated(model, "models")
 
     def run(self, context: Context) -> Result:
-        pieces, trials, rows = pieces_of(self.trajectory), {}, {}
+        pieces, comparisons, rows = pieces_of(self.trajectory), {}, {}
         with context.progress("Comparing", len(self.models)) as advance:
-            for name, model in self._named(context).items():
+            for name, model in self._labelled_models(context).items():
                 try:
-                    trials[name], rows[name] = self._tried(pieces, model)
+                    comparisons[name], rows[name] = self._compare(pieces, model)
                 except InputError as error:
                     raise InputError(f"In the model {name}: {error}", "models") from None
                 except SolverError as error:
@@ -147,16 +148,26 @@ class Compare(Stage[Table]):
         metrics = {f"{name}_{key}": found for name in rows for key, found in rows[name].items()}
         summary = {"model": list(rows), **columns_of(list(rows.values()))}
         errors = {
-            "model": np.repeat(list(trials), [len(trial.days) for trial in trials.values()]),
-            "days": np.concatenate([trial.days for trial in trials.values()]),
-            "error_km": np.concatenate([trial.error_km for trial in trials.values()]),
+            "model": np.repeat(
+                list(comparisons), [len(comparison.days) for comparison in comparisons.values()]
+            ),
+            "days": np.concatenate([comparison.days for comparison in comparisons.values()]),
+            "error_km": np.concatenate(
+                [comparison.error_km for comparison in comparisons.values()]
+            ),
         }
         system = pieces[0].system
-        found = {"errors": errors, "forces": _costs(trials), "accelerations": _sizes(trials)}
+        found = {
+            "errors": errors,
+            "forces": _force_columns(comparisons),
+            "accelerations": _acceleration_columns(comparisons),
+        }
         tables = {name: table_in(system, columns) for name, columns in found.items()}
-        return Result(table_in(system, summary), metrics, tables, lambda: _figures(pieces, trials))
+        return Result(
+            table_in(system, summary), metrics, tables, lambda: _figures(pieces, comparisons)
+        )
 
-    def _named(self, context: Context) -> dict[str, Model]:
+    def _labelled_models(self, context: Context) -> dict[str, Model]:
         """The models by their labels, numbered where these repeat."""
         labels = [context.label(model) for model in self.models]
         return {
@@ -164,29 +175,32 @@ class Compare(Stage[Table]):
             for i, (label, model) in enumerate(zip(labels, self.models, strict=True))
         }
 
-    def _tried(self, pieces: list[Trajectory], model: Model) -> tuple[Trial, dict[str, float]]:
+    def _compare(
+        self, pieces: list[Trajectory], model: Model
+    ) -> tuple[Comparison, dict[str, float]]:
+        """The comparison in one model, and its metrics."""
         started = time.perf_counter()
-        pieces = [replace(p, legs=tuple(_off_barycenter(g, model) for g in p.legs)) for p in pieces]
+        pieces = [replace(p, legs=tuple(_recenter(g, model) for g in p.legs)) for p in pieces]
         transition = Transition(pieces, model)
         reference = transition.guess(transition.start_times()[0])
-        trial = Trial(reference, _replayed(reference))
+        comparison = Comparison(reference, _replay(reference))
         for words in {
-            w for leg in trial.coast for w in leg.model.validity_warnings(leg.t, leg.states)
+            w for leg in comparison.coast for w in leg.model.validity_warnings(leg.t, leg.states)
         }:
             logging.getLogger("tubeway").warning("In a coast of `compare`: %s", words)
-        found = {"error_km": float(trial.error_km[-1])}
+        found = {"error_km": float(comparison.error_km[-1])}
         if self.refine:
-            natural = solve(Refine, trajectory=pieces, model=model)
-            trial = replace(trial, natural=natural.value)
+            refined = solve(Refine, trajectory=pieces, model=model)
+            comparison = replace(comparison, refined=refined.value)
             found |= {
-                key: natural.metrics[key]
+                key: refined.metrics[key]
                 for key in ("dv_m_s", "shift_km")
-                if key in natural.metrics
+                if key in refined.metrics
             }
-        return trial, found | {"seconds": time.perf_counter() - started}
+        return comparison, found | {"seconds": time.perf_counter() - started}
 
 
-def _burns(legs: list[Leg]) -> Iterator[tuple[Array, Leg]]:
+def _legs_with_burns(legs: list[Leg]) -> Iterator[tuple[Array, Leg]]:
     """Each leg, after the change of state that starts it. A gap hides any burn."""
     for before, leg in zip([None, *legs], legs, strict=False):
         burn = np.zeros(6)
@@ -195,10 +209,10 @@ def _burns(legs: list[Leg]) -> Iterator[tuple[Array, Leg]]:
         yield burn, leg
 
 
-def _replayed(legs: list[Leg]) -> list[Leg]:
+def _replay(legs: list[Leg]) -> list[Leg]:
     """The flight from the first leg's start, with the same burns and thrust, at their times."""
     t, state, flown = legs[0].t[0], legs[0].states[0], []
-    for burn, leg in _burns(legs):
+    for burn, leg in _legs_with_burns(legs):
         if leg.t[0] != t:  # across a gap in a file
             state = states_at(fly(leg.model, state, t, leg.t[0])[0], leg.t[0])
         flown.append(replay(leg, state + burn))
@@ -206,10 +220,10 @@ def _replayed(legs: list[Leg]) -> list[Leg]:
     return flown
 
 
-def _end(model: Model, legs: list[Leg]) -> Array:
-    """The inertial state in which that flight ends in a model, or NaN if it fails."""
+def _final_state(model: Model, legs: list[Leg]) -> Array:
+    """The inertial state in which such a flight ends in a model, or NaN if it fails."""
     t, state = legs[0].t[0], legs[0].states[0]
-    for burn, leg in _burns(legs):
+    for burn, leg in _legs_with_burns(legs):
         if leg.thrust is None:
             arc = propagate(model, state + burn, t, leg.t[-1])
             state = np.where(arc.failed, np.nan, arc.states)
@@ -224,78 +238,86 @@ def _end(model: Model, legs: list[Leg]) -> Array:
     return model.to_inertial(np.asarray(t), state)[1]
 
 
-def _costs(trials: dict[str, Trial]) -> dict[str, Array]:
-    rows = [(name, *row) for name, trial in trials.items() for row in trial.omissions()]
-    numbers = np.reshape([row[2] for row in rows], (-1, len(COSTS)))
+def _force_columns(comparisons: dict[str, Comparison]) -> dict[str, Array]:
+    rows = [
+        (name, *row) for name, comparison in comparisons.items() for row in comparison.omissions()
+    ]
+    numbers = np.reshape([row[2] for row in rows], (-1, len(FORCE_COLUMNS)))
     labels = {
         key: np.array([row[k] for row in rows], str) for k, key in enumerate(["model", "force"])
     }
-    return labels | dict(zip(COSTS, numbers.T, strict=True))
+    return labels | dict(zip(FORCE_COLUMNS, numbers.T, strict=True))
 
 
-def _sizes(trials: dict[str, Trial]) -> dict[str, Array]:
+def _acceleration_columns(comparisons: dict[str, Comparison]) -> dict[str, Array]:
     curves = [
-        (np.full(len(size), name), np.full(len(size), force), trial.days, size)
-        for name, trial in trials.items()
-        for force, size in trial.accelerations.items()
+        (np.full(len(size), name), np.full(len(size), force), comparison.days, size)
+        for name, comparison in comparisons.items()
+        for force, size in comparison.accelerations.items()
     ]
     columns = map(np.concatenate, zip(*curves, strict=True))
     return dict(zip(["model", "force", "days", "acceleration_m_s2"], columns, strict=True))
 
 
-def _off_barycenter(leg: Leg, model: Model) -> Leg:
+def _recenter(leg: Leg, model: Model) -> Leg:
     """A leg about a barycentre, moved into a model that tells a planet from its barycentre."""
     if leg.imported and is_ephemeris(model) and origin_of(leg) in BARYCENTERS:
         return Leg(model, leg.t, recentered(leg, model))
     return leg
 
 
-def pulls_m_s2(leg: Leg) -> dict[str, Array]:
+def force_sizes_m_s2(leg: Leg) -> dict[str, Array]:
     """The size of each acceleration along a leg, less what it also gives the central body."""
     model = leg.model
     if is_ephemeris(model):
         return {name: 1e3 * norm(a) for name, a in model.perturbations(leg.t, leg.states).items()}
-    arms = {name: -model.relative(name, leg.t, leg.states)[:, :3] for name in model.masses}
-    center = min(arms, key=lambda name: norm(arms[name]).min())
+    to_bodies = {name: -model.relative(name, leg.t, leg.states)[:, :3] for name in model.masses}
+    center = min(to_bodies, key=lambda name: norm(to_bodies[name]).min())
 
-    def pull(arm: Array) -> Array:
-        return arm / norm(arm)[:, None] ** 3
+    def inverse_square(r: Array) -> Array:
+        return r / norm(r)[:, None] ** 3
 
-    tides = {name: pull(a) - pull(a - arms[center]) for name, a in arms.items() if name != center}
-    found = {center: pull(arms[center])} | tides
+    tides = {
+        name: inverse_square(a) - inverse_square(a - to_bodies[center])
+        for name, a in to_bodies.items()
+        if name != center
+    }
+    found = {center: inverse_square(to_bodies[center])} | tides
     sizes = {name: 1e3 * model.masses[name].gm * norm(a) for name, a in found.items()}
     added = sizes_m_s2(model, leg.t, leg.states)
     return sizes | {name: size for name, size in added.items() if name not in sizes}
 
 
-def _figures(pieces: list[Trajectory], trials: dict[str, Trial]) -> Iterator[Figure]:
+def _figures(pieces: list[Trajectory], comparisons: dict[str, Comparison]) -> Iterator[Figure]:
     scene = standard_figures(pieces[0])[0]
     assert isinstance(scene, Scene)
     for piece in pieces[1:]:
         scene.trajectory(piece)
     errors = Figure("Error of each model's coast", "days", "error (km)", log_y=True)
-    for (name, trial), color in zip(trials.items(), cycle(COLORS), strict=False):
-        for leg in _while_near(trial):
+    for (name, comparison), color in zip(comparisons.items(), cycle(COLORS), strict=False):
+        for leg in _until_divergence(comparison):
             scene.leg(leg, name, color, width=1.2)
-        for leg in trial.natural.legs if trial.natural else ():
+        for leg in comparison.refined.legs if comparison.refined else ():
             scene.leg(leg, f"{name}, refined", color, width=1.2, dash="dash")
-        errors.line(np.column_stack([trial.days, trial.error_km])[1:], name, color)
+        errors.line(np.column_stack([comparison.days, comparison.error_km])[1:], name, color)
     yield from (scene, errors)
 
     forces = Figure("Accelerations along the way", "days", "acceleration (m/s²)", log_y=True)
     curves: dict[str, Array] = {}
-    for trial in sorted(trials.values(), key=lambda trial: len(trial.reference[0].model.masses)):
-        for name, size in trial.accelerations.items():
-            curves[name] = np.column_stack([trial.days, np.where(size > 0, size, np.nan)])
+    for comparison in sorted(
+        comparisons.values(), key=lambda comparison: len(comparison.reference[0].model.masses)
+    ):
+        for name, size in comparison.accelerations.items():
+            curves[name] = np.column_stack([comparison.days, np.where(size > 0, size, np.nan)])
     for name in sorted(curves, key=lambda name: -np.nansum(curves[name][:, 1])):
         forces.line(curves[name], name.capitalize())
     yield forces
 
 
-def _while_near(trial: Trial) -> Iterator[Leg]:
+def _until_divergence(comparison: Comparison) -> Iterator[Leg]:
     """The coast until its error is half the trajectory's size, beyond which it would hide that."""
-    size = np.ptp(np.vstack([leg.states[:, :3] for leg in trial.reference]), axis=0).max()
-    for leg, coast in zip(trial.reference, trial.coast, strict=True):
+    size = np.ptp(np.vstack([leg.states[:, :3] for leg in comparison.reference]), axis=0).max()
+    for leg, coast in zip(comparison.reference, comparison.coast, strict=True):
         far = norm((coast.states - leg.states)[:, :3]) > size / 2
         count = far.argmax() + 1 if far.any() else len(far)
         yield Leg(leg.model, leg.t[:count], coast.states[:count])

@@ -1,11 +1,14 @@
-"""The correction of `refine`'s guess, on each of the dates that suit it."""
+"""The work of `refine`: correct its guess on each of the dates that suit it.
+
+A guess whose burns are small is first tried as a pure coast. If it ends, after a held orbit, at a
+latitude or an inclination that its own route cannot meet cheaply, `rerouting` seeks other routes.
+"""
 
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import islice
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -22,26 +25,42 @@ from tubeway import (
     Transition,
     continue_to,
 )
-from tubeway_plugins.transfers.max_eclipse import eclipse_limit, sunniest
+from tubeway_plugins.transfers.max_eclipse import starts_by_eclipse
 from tubeway_plugins.transfers.refinement.finite_burns import longest_flight
-from tubeway_plugins.transfers.refinement.holding import Holding
+from tubeway_plugins.transfers.refinement.holding import Holds
 from tubeway_plugins.transfers.refinement.rerouting import Rerouting
-
-if TYPE_CHECKING:
-    from tubeway_plugins.transfers.refinement.refine import Refine
 
 log = logging.getLogger("tubeway.shooting")
 
-DATES_TRIED = 3  # within a window
-DATES_SEARCHED = 6  # for another route; one that needs a moon is there on few of them
-ROUTES_TRIED = 2  # on each date, beside the guess's own
-PROMISING = 0.1  # rad; a route that misses the end by more waits until more dates are searched
-ROUNDS, FIRST_ROUNDS = 30, 1  # of the corrector: in all, and to see whether a route is dear
-SLIGHT_M_S = 1.0  # a guess whose burns add up to less is first tried without them
-SLIGHT_JOINS = 0.1  # the same for a list between termini, in Hill radii per unit of time
+
+@dataclass(frozen=True)
+class RefineSettings:
+    """How many dates and routes `refine` tries, and what it takes for a small burn."""
+
+    dates: int = 3
+    """Of a window, on which the guess is corrected. Each is a whole run of the corrector."""
+    route_dates: int = 6
+    """On which another route is sought. One that needs a moon exists on few of them."""
+    routes: int = 2
+    """On each date, beside the guess's own. They come in order of their miss."""
+    promising_miss: float = 0.1
+    """In radians. A route that misses the end by more waits until more dates are searched."""
+    rounds: int = 30
+    """Of the corrector, which is the default of `shoot`."""
+    trial_rounds: int = 1
+    """Enough to see whether a route is expensive."""
+    small_m_s: float = 1.0
+    """A guess whose burns add up to less is first tried without them. A route that costs less than
+    this over the design ends the search."""
+    small_joins: float = 0.1
+    """The first limit for a list of pieces between two termini, which has more room to absorb its
+    burns. It is in Hill radii per unit of time."""
 
 
-class Refined(NamedTuple):
+SETTINGS = RefineSettings()
+
+
+class RefinedGuess(NamedTuple):
     """A solution, the guess on its date, and whether it left that guess for another route."""
 
     solution: Solution
@@ -51,103 +70,104 @@ class Refined(NamedTuple):
 
 @dataclass(frozen=True)
 class Refinement:
-    """A `refine` stage at work on its pieces."""
+    """The problem that a `refine` stage states. Times and lengths are in the model's units."""
 
-    stage: "Refine"
     context: Context
     pieces: list[Trajectory]
-    holding: Holding
+    holds: Holds
     transition: Transition
+    _: KW_ONLY
+    termini: tuple[Terminus | None, Terminus | None]
+    minimize: Literal["dv", "midcourse", "time"]
+    window: float | None
+    max_duration: float
+    burns: int
+    min_altitude_km: float
+    eclipse_limit: EclipseLimit | None
     engine: Engine | None = None
     """The engine, in a pass that has thrust."""
     impulses_m_s: float = 0.0
     """The impulses of that pass's guess, which the engine is to replace."""
 
-    @property
-    def window(self) -> float | None:
-        """The stage's, in the model's units."""
-        return self.stage.window.of(self.context.model) if self.stage.window else None
-
-    @property
-    def max_duration(self) -> float:
-        """The stage's, in the model's units."""
-        return self.stage.max_duration.of(self.context.model) if self.stage.max_duration else np.inf
-
-    def over_dates(self) -> list[Refined]:
-        """The solutions from the best starts."""
-        window_s = self.window and self.window * self.context.model.time_s
-        if window_s and self._limit:
-            starts = sunniest(self._limit, self.transition, self.pieces, window_s)[:DATES_SEARCHED]
-        else:
-            starts = self.transition.start_times(window_s)[: DATES_SEARCHED if window_s else 1]
-        guesses = [self.transition.guess(start) for start in starts]
-        coasts = len(guesses[0]) > 1 and _may_coast(self.pieces, all(self._termini), self._paid)
+    def solve_on_dates(self) -> list[RefinedGuess]:
+        """The solution on each of the best start dates on which there is one."""
+        guesses = [self.transition.guess(start) for start in self._start_times()]
+        coasts = len(guesses[0]) > 1 and _may_coast(
+            self.pieces, all(self.termini), self._terminus_burns_count
+        )
         coasts = coasts and not self.engine
-        if coasts and (end := self._termini[1]) and self._may_reroute(end):
-            return [self._by_any_route(guesses, end)]
-        found, failures, guesses = [], [], guesses[:DATES_TRIED]
+        if coasts and (end := self.termini[1]) and self._may_reroute(end):
+            return [self._cheapest_route(guesses, end)]
+        found, failures, guesses = [], [], guesses[: SETTINGS.dates]
         with self.context.progress("Trying dates", len(guesses)) as advance:
             for guess in guesses:
                 try:
-                    solution = self._without_burns_or_with(guess, self._sunlit, coasts)
-                    found.append(Refined(solution, guess))
+                    solution = self._coast_or_burn(guess, self._correct_in_sunlight, coasts)
+                    found.append(RefinedGuess(solution, guess))
                 except SolverError as failure:
                     log.debug("A date is dropped. %s", failure)
                     failures.append(failure)
                 advance()
-                if self._limit and found and not found[-1].solution.cost_m_s:
+                if self.eclipse_limit and found and not found[-1].solution.cost_m_s:
                     break  # the dates are in order of sunlight, and none can be cheaper
         if not found:
-            raise self._explained(failures[0], guesses[0])
+            raise self._explain(failures[0], guesses[0])
         return found
 
-    @cached_property
-    def _limit(self) -> EclipseLimit | None:
-        return eclipse_limit(self.transition.model, self.stage.max_eclipse)
+    def _start_times(self) -> list[float]:
+        """The starts to try, in seconds, the best first. Without a window there is one."""
+        if not self.window:
+            return self.transition.start_times()[:1]
+        window_s, limit = self.window * self.context.model.time_s, self.eclipse_limit
+        if limit:
+            starts = starts_by_eclipse(limit, self.transition, self.pieces, window_s)
+        else:
+            starts = self.transition.start_times(window_s)
+        return starts[: SETTINGS.route_dates]
 
-    def _sunlit(self, nodes: list[Node]) -> Solution:
+    def _correct_in_sunlight(self, nodes: list[Node]) -> Solution:
         """The corrected nodes, within `max_eclipse`."""
-        solution = self._corrected(nodes)
-        return self._limit.impose(solution, self._corrected) if self._limit else solution
+        solution = self._correct(nodes)
+        return (
+            self.eclipse_limit.impose(solution, self._correct) if self.eclipse_limit else solution
+        )
 
     def with_finite_burns(self, impulsive: Solution, engine: Engine) -> Solution:
         """A solution with its impulses flown by an engine."""
         powered = replace(self, engine=engine, impulses_m_s=impulsive.cost_m_s)
-        return powered._sunlit(impulsive.nodes)
+        return powered._correct_in_sunlight(impulsive.nodes)
 
-    def _explained(self, failure: SolverError, guess: list[Leg]) -> SolverError:
+    def _explain(self, failure: SolverError, guess: list[Leg]) -> SolverError:
         """The failure and, if `within` is in the way, how far the stays stray without it."""
-        stays = [piece.stay(guess) for piece in self.holding.held]
+        stays = [piece.stay(guess) for piece in self.holds.held]
         if not stays or str(failure).startswith("max_eclipse"):
             return failure
         try:
-            nodes = self._corrected(self._nodes(guess, burns=True, near=False), rounds=0).nodes
+            nodes = self._correct(self._nodes(guess, burns=True, near=False), rounds=0).nodes
         except SolverError:
             return failure
         km = max(stay.stray_km(stay.leg(nodes)) for stay in stays)
         return SolverError(f"{failure} One that strays {km:.6g} km exists. Raise `within`.")
 
-    @cached_property
-    def _termini(self) -> tuple[Terminus | None, Terminus | None]:
-        return self.stage._termini(self.pieces)
-
     @property
-    def _paid(self) -> bool:
-        return self.stage.minimize != "midcourse" and any(p and p.orbit for p in self._termini)
+    def _terminus_burns_count(self) -> bool:
+        """Whether a burn at a terminus is part of the cost."""
+        return self.minimize != "midcourse" and any(p and p.orbit for p in self.termini)
 
     def _may_reroute(self, end: Terminus) -> bool:
         """Whether an end with angles follows a held orbit about its body, with nothing between."""
-        holding = self.holding
-        if not (holding.held and (end.latitude or end.inclination)):
+        holds = self.holds
+        if not (holds.held and (end.latitude or end.inclination)):
             return False
-        last = holding.orbits[-1]
-        flyby_follows = any(flyby.leg >= last.leg for flyby, _ in holding.flybys)
+        last = holds.orbits[-1]
+        flyby_follows = any(flyby.leg >= last.leg for flyby, _ in holds.flybys)
         about_it = last.asked.orbit.system.secondary.name == end.body
-        return last is holding.held[-1] and about_it and not flyby_follows
+        return last is holds.held[-1] and about_it and not flyby_follows
 
-    def _without_burns_or_with(
+    def _coast_or_burn(
         self, guess: list[Leg], correct: Callable[[list[Node]], Solution], coasts: bool = True
     ) -> Solution:
+        """The guess corrected as a coast if `coasts` and that works, or else with its burns."""
         if coasts:
             try:
                 return correct(self._nodes(guess, burns=False))
@@ -155,75 +175,81 @@ class Refinement:
                 log.debug("The guess needs its burns. %s", failure)
         return correct(self._nodes(guess, burns=True))
 
-    def _by_any_route(self, guesses: list[list[Leg]], end: Terminus) -> Refined:
+    def _cheapest_route(self, guesses: list[list[Leg]], end: Terminus) -> RefinedGuess:
         """The first route that costs next to nothing more than the design, or else the cheapest."""
         found, failures = [], []
         with self.context.progress("Trying routes") as advance:
             for nodes, guess, rerouted in self._routes(guesses, end):
                 advance()
                 try:
-                    found.append(Refined(self._corrected(nodes, FIRST_ROUNDS), guess, rerouted))
+                    found.append(
+                        RefinedGuess(self._correct(nodes, SETTINGS.trial_rounds), guess, rerouted)
+                    )
                 except SolverError as failure:
                     log.debug("A route is dropped. %s", failure)
                     failures.append(failure)
                     continue
-                if self._slight(found[-1].solution):
+                if self._near_design_cost(found[-1].solution):
                     break
         if not found:
-            raise self._explained(failures[0], guesses[0])
+            raise self._explain(failures[0], guesses[0])
         best = min(found, key=lambda one: one.solution.cost_m_s)
-        return best._replace(solution=self._sunlit(best.solution.nodes))
+        return best._replace(solution=self._correct_in_sunlight(best.solution.nodes))
 
     def _routes(
         self, guesses: list[list[Leg]], end: Terminus
     ) -> Iterator[tuple[list[Node], list[Leg], bool]]:
-        """Nodes to try, the guess on their date, and whether they leave it, the likeliest first."""
+        """Routes, likeliest first: their nodes, that date's guess, and whether they leave it."""
         yield self._nodes(guesses[0], burns=True), guesses[0], False
-        for first in range(0, len(guesses), DATES_TRIED):
-            doubtful = []
-            for guess in guesses[first : first + DATES_TRIED]:
-                for miss, nodes in islice(self._other_routes(guess, end), ROUTES_TRIED):
+        for first in range(0, len(guesses), SETTINGS.dates):
+            deferred = []
+            for guess in guesses[first : first + SETTINGS.dates]:
+                for miss, nodes in islice(self._other_routes(guess, end), SETTINGS.routes):
                     log.debug("Another route misses the end by %.3f rad.", miss)
-                    if miss < PROMISING:
+                    if miss < SETTINGS.promising_miss:
                         yield nodes, guess, True
                     else:
-                        doubtful.append((miss, nodes, guess))
-            for _, nodes, guess in sorted(doubtful, key=lambda route: route[0])[:ROUTES_TRIED]:
+                        deferred.append((miss, nodes, guess))
+            for _, nodes, guess in sorted(deferred, key=lambda route: route[0])[: SETTINGS.routes]:
                 yield nodes, guess, True
-        for guess in guesses[1:DATES_TRIED]:
+        for guess in guesses[1 : SETTINGS.dates]:
             yield self._nodes(guess, burns=True), guess, False
 
     def _other_routes(self, guess: list[Leg], end: Terminus) -> Iterator[tuple[float, list[Node]]]:
+        """Routes from the last stay to the end on the guess's date, each with its miss."""
         anywhere = end.replace(inclination=None, latitude=None, longitude=None, daylight=False)
         try:
-            base = self._without_burns_or_with(guess, lambda n: self._corrected(n, 0, anywhere))
+            base = self._coast_or_burn(guess, lambda n: self._correct(n, 0, anywhere))
         except SolverError as failure:
             log.debug("There is nothing from which to seek another route. %s", failure)
             return iter(())
-        search = Rerouting(base, self.holding.held[-1].stay(guess), end, self.max_duration)
+        search = Rerouting(base, self.holds.held[-1].stay(guess), end, self.max_duration)
         return search.guesses(self.context.rng())
 
-    def _slight(self, solution: Solution) -> bool:
+    def _near_design_cost(self, solution: Solution) -> bool:
+        """Whether a solution's midcourse burns are little more than those of the pieces."""
         designed_m_s = sum(piece.midcourse_m_s for piece in self.pieces)
-        return solution.trajectory.midcourse_m_s < designed_m_s + SLIGHT_M_S
+        return solution.trajectory.midcourse_m_s < designed_m_s + SETTINGS.small_m_s
 
     def _nodes(self, guess: list[Leg], burns: bool, near: bool = True) -> list[Node]:
-        (start, end), nodes = self._termini, self.holding.nodes(guess, burns, near)
+        """`Holds.nodes`, with the conditions on the two ends."""
+        (start, end), nodes = self.termini, self.holds.nodes(guess, burns, near)
         # An end with no terminus is held, or the cheapest trajectory would be any coast at all.
         nodes[0], nodes[-1] = replace(nodes[0], held=not start), replace(nodes[-1], held=not end)
         if self.window:
-            opens = self.transition.model.start_time
-            nodes[0] = replace(nodes[0], earliest=opens, latest=opens + self.window)
+            epoch = self.transition.model.start_time
+            nodes[0] = replace(nodes[0], earliest=epoch, latest=epoch + self.window)
         return nodes
 
-    def _corrected(
-        self, nodes: list[Node], rounds: int = ROUNDS, end: Terminus | None = None
+    def _correct(
+        self, nodes: list[Node], rounds: int = SETTINGS.rounds, end: Terminus | None = None
     ) -> Solution:
-        stage, model, pieces = self.stage, self.transition.model, self.pieces
-        start, end = self._termini[0], end or self._termini[1]
-        kept = _jacobi(start, pieces[0].legs[0], 0), _jacobi(end, pieces[-1].legs[-1], -1)
-        costly = self._paid or any(node.burn for node in nodes) or bool(self.engine)
-        minimize, longest = stage.minimize, self.max_duration
+        """The cheapest trajectory near some nodes, to the stage's end or to another."""
+        model, pieces = self.transition.model, self.pieces
+        start, end = self.termini[0], end or self.termini[1]
+        jacobi = _jacobi(start, pieces[0].legs[0], 0), _jacobi(end, pieces[-1].legs[-1], -1)
+        costly = self._terminus_burns_count or any(node.burn for node in nodes) or bool(self.engine)
+        minimize, longest = self.minimize, self.max_duration
         if not self.engine:
             minimize = "dv" if minimize == "time" else minimize
         elif longest == np.inf and minimize != "time":
@@ -234,13 +260,13 @@ class Refinement:
                 nodes,
                 start=start,
                 end=end,
-                jacobi=kept,
+                jacobi=jacobi,
                 minimize=minimize,
                 max_duration=longest,
                 engine=self.engine,
                 free_start=self.context.model.free_phase and costly,
-                burns=stage.burns,
-                min_altitude_km=stage.min_altitude.of(model) * model.length_km,
+                burns=self.burns,
+                min_altitude_km=self.min_altitude_km,
                 rounds=rounds,
                 callback=lambda cost_m_s: advance(note=f"{cost_m_s:.3f} m/s"),
             )
@@ -253,8 +279,8 @@ def _may_coast(pieces: list[Trajectory], anchored: bool, paid: bool) -> bool:
     """
     total_m_s, model = sum(piece.midcourse_m_s for piece in pieces), pieces[0].model
     if anchored and len(pieces) > 1 and model.is_cr3bp and model.system:
-        return total_m_s < SLIGHT_JOINS * model.system.hill_radius * model.speed_m_s
-    return not paid and total_m_s < SLIGHT_M_S
+        return total_m_s < SETTINGS.small_joins * model.system.hill_radius * model.speed_m_s
+    return not paid and total_m_s < SETTINGS.small_m_s
 
 
 def _jacobi(place: Terminus | None, leg: Leg, index: int) -> float | None:

@@ -14,7 +14,7 @@ from tubeway_plugins.transfers.refinement.pieces import Revolutions
 
 # A stay lasts at least this share of its piece, so that the fraction of a revolution which joins
 # two neighbours is held too, and they still have room to meet it sooner or later.
-KEPT_SHARE = 0.9
+MIN_STAY_SHARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class OrbitPiece:
     leg: int
     asked: Revolutions
     share: float
-    """How much of the leg's time must be left of it."""
+    """The share of the leg's time for which the stay must last."""
 
     def stay(self, guess: Sequence[Leg]) -> Stay:
         """The stay that these revolutions ask for, in the model of the guess."""
@@ -40,7 +40,7 @@ class OrbitPiece:
 
 
 @dataclass(frozen=True)
-class Holding:
+class Holds:
     """The orbits of a guess, held or not, and the passes that `via` holds."""
 
     orbits: list[OrbitPiece]
@@ -59,8 +59,8 @@ class Holding:
         for k, (asked, piece) in enumerate(zip(given, pieces, strict=True)):
             if isinstance(asked, Revolutions):
                 share = asked.revolutions * asked.orbit.period / np.ptp(piece.legs[0].t)
-                orbits.append(OrbitPiece(k + 1, firsts[k], asked, max(share, KEPT_SHARE)))
-        return cls(orbits, _matched([g for piece in pieces for g in piece.legs], via, model))
+                orbits.append(OrbitPiece(k + 1, firsts[k], asked, max(share, MIN_STAY_SHARE)))
+        return cls(orbits, _match_flybys([g for piece in pieces for g in piece.legs], via, model))
 
     @property
     def held(self) -> list[OrbitPiece]:
@@ -92,19 +92,22 @@ class Holding:
         return nodes
 
 
-def _matched(
+def _match_flybys(
     legs: Sequence[Leg], via: Sequence[Terminus], model: Model
 ) -> list[tuple[Pass, Terminus]]:
-    """A pass of the legs for each flyby, in the same order, with radii as like theirs as can be."""
+    """A periapsis of the legs for each flyby, in the same order, by dynamic programming.
+
+    The match has the least sum of the logarithms of the ratios of their radii.
+    """
     chains: list[tuple[float, list[Pass]]] = [(0.0, [])]
     for number, place in enumerate(via):
-        longer = []
+        extended = []
         for found in passes(legs, place.body):
             if before := [c for c in chains if not c[1] or c[1][-1][:2] < found[:2]]:
                 misfit, chain = min(before)
                 misfit += abs(np.log(found.radius_km / place.radius_km(model)))
-                longer.append((misfit, [*chain, found]))
-        if not (chains := longer):
+                extended.append((misfit, [*chain, found]))
+        if not (chains := extended):
             raise InputError(
                 f"The guess has no periapsis at {place.body} between "
                 f"{'the flyby before this one and its end' if number else 'its ends'}. "

@@ -9,7 +9,7 @@ from tubeway import Leg, norm
 
 
 class Pass(NamedTuple):
-    """The sample at which a path is nearest to a body, for a while."""
+    """A periapsis: the indices of its leg and its nearest sample, and its radius."""
 
     leg: int
     sample: int
@@ -17,7 +17,7 @@ class Pass(NamedTuple):
 
 
 def passes(legs: Sequence[Leg], body: str) -> list[Pass]:
-    """Each least distance from a body, in order, but for those at the path's two ends.
+    """Each periapsis at a body, in order, except at the path's two ends.
 
     The legs need not meet. Where two do so at a pass, it belongs to the later one.
     """
@@ -29,12 +29,12 @@ def passes(legs: Sequence[Leg], body: str) -> list[Pass]:
         if i < len(leg.t) - 1 or k == len(legs) - 1
     ]
     km = np.array([radius_km for *_, radius_km in found])
-    lows = 1 + np.flatnonzero((km[1:-1] < km[:-2]) & (km[1:-1] <= km[2:]))
-    return [_sharpened(legs, body, *found[low][:2]) for low in lows]
+    minima = 1 + np.flatnonzero((km[1:-1] < km[:-2]) & (km[1:-1] <= km[2:]))
+    return [_interpolate_pass(legs, body, *found[low][:2]) for low in minima]
 
 
-def _sharpened(legs: Sequence[Leg], body: str, k: int, i: int) -> Pass:
-    """The pass at a sample, with the least distance between that sample's neighbours."""
+def _interpolate_pass(legs: Sequence[Leg], body: str, k: int, i: int) -> Pass:
+    """The pass at a sample, with its radius interpolated between the neighbouring samples."""
     near = slice(max(i - 1, 0), i + 2)
     return Pass(
         k, i, Leg(legs[k].model, legs[k].t[near], legs[k].states[near]).distances_km(body)[0]

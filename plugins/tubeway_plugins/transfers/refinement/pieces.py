@@ -37,7 +37,7 @@ Piece: TypeAlias = Trajectory | Orbit | Revolutions
 Guess: TypeAlias = Piece | Annotated[list[Piece], Field(min_length=1, max_length=1000)]
 
 
-def listed(guess: Guess) -> list[Trajectory | Revolutions]:
+def as_list(guess: Guess) -> list[Trajectory | Revolutions]:
     """The guess as a list, in which a bare orbit is one revolution."""
     given: Sequence[Piece] = guess if isinstance(guess, list) else [guess]
     return [Revolutions(orbit=p, revolutions=1) if isinstance(p, Orbit) else p for p in given]
@@ -48,7 +48,7 @@ def pieces_of(guess: Guess) -> list[Trajectory]:
 
     An orbit is entered and left where its neighbours come nearest to it.
     """
-    given = listed(guess)
+    given = as_list(guess)
     repeated = [len(p.orbit.path.t) * p.revolutions for p in given if isinstance(p, Revolutions)]
     check_memory(BYTES_PER_SAMPLE * sum(repeated), "trajectory")
     pieces: list[Trajectory] = []

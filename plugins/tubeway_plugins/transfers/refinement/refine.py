@@ -22,6 +22,7 @@ from tubeway import (
     Solution,
     Stage,
     Stay,
+    System,
     Terminus,
     Trajectory,
     Transition,
@@ -35,13 +36,13 @@ from tubeway_plugins.spice.origins import is_ephemeris
 from tubeway_plugins.transfers import powered
 from tubeway_plugins.transfers.max_eclipse import MaxEclipse, eclipse_limit
 from tubeway_plugins.transfers.refinement import finite_burns
-from tubeway_plugins.transfers.refinement.correction import Refinement
-from tubeway_plugins.transfers.refinement.holding import Holding
-from tubeway_plugins.transfers.refinement.losses import losses
-from tubeway_plugins.transfers.refinement.pieces import Guess, Revolutions, listed, pieces_of
+from tubeway_plugins.transfers.refinement.correction import RefinedGuess, Refinement
+from tubeway_plugins.transfers.refinement.holding import Holds
+from tubeway_plugins.transfers.refinement.losses import lost_pieces
+from tubeway_plugins.transfers.refinement.pieces import Guess, Revolutions, as_list, pieces_of
 from tubeway_plugins.transfers.refinement.shift import shift_km
 
-SAME_M_S = 1e-3  # of two dates that differ by less, the better is that nearer to its guess
+TIE_M_S = 1e-3  # of two dates whose costs differ by less, the one nearer to its guess wins
 REROUTED = "To meet the end's angles cheaply, it leaves the guess's route after the stay."
 
 
@@ -85,7 +86,7 @@ class Refine(Stage[Trajectory]):
     tables: ClassVar = {**powered.TABLES, **finite_burns.TABLES}
 
     @model_validator(mode="after")
-    def _possible(self) -> Self:
+    def _check_keys(self) -> Self:
         """Refuse what shows before the guess exists. A trajectory may bring its own dates."""
         first = self.trajectory[0] if isinstance(self.trajectory, list) else self.trajectory
         if self.model and (self.window or isinstance(first, Revolutions)):
@@ -117,8 +118,12 @@ class Refine(Stage[Trajectory]):
         for number, place in enumerate(self.via):
             check_terminus(model, place, f"via.{number}")
         eclipse_limit(model, self.max_eclipse)
-        given = listed(self.trajectory)
-        held = Holding.of(given, pieces, self.via, model).held
+        self._check_duration(model, pieces)
+
+    def _check_duration(self, model: Model, pieces: list[Trajectory]) -> None:
+        """Refuse a `max_duration` that is too short for the revolutions that were asked for."""
+        given = as_list(self.trajectory)
+        held = Holds.of(given, pieces, self.via, model).held
         held_days = sum(piece.share * pieces[piece.number - 1].days for piece in held)
         if self.max_duration and self.max_duration.of(model) * model.time_days < held_days * 0.999:
             raise InputError(
@@ -136,25 +141,16 @@ class Refine(Stage[Trajectory]):
                 )
 
     def run(self, context: Context) -> Result:
-        pieces = pieces_of(self.trajectory)
-        holding = Holding.of(listed(self.trajectory), pieces, self.via, context.model)
-        engine, transition = self._engine(pieces), Transition(pieces, context.model)
-        own = engine if any(piece.thrust_days for piece in pieces) else None
-        work = Refinement(self, context, pieces, holding, transition, own)
-        found, model = work.over_dates(), work.transition.model
-
+        work = self._problem(context)
+        engine, pieces, holds = self._engine(work.pieces), work.pieces, work.holds
         system = self.system or pieces[0].system
-        if system and not {system.primary.name, system.secondary.name} <= model.masses.keys():
-            system = None
-        least_m_s = min(one.solution.cost_m_s for one in found)
-        cheapest = [one for one in found if one.solution.cost_m_s < least_m_s + SAME_M_S]
-        if self.minimize == "time" and own:
-            cheapest = [min(found, key=lambda one: one.solution.trajectory.days)]
-        shifts_km = [shift_km(one.solution.trajectory.legs, one.guess, system) for one in cheapest]
-        solution, guess, rerouted = cheapest[np.argmin(shifts_km)]
-        metrics: dict[str, Any] = {"shift_km": min(shifts_km)}
+        bodies = {system.primary.name, system.secondary.name} if system else set()
+        system = system if bodies <= work.transition.model.masses.keys() else None
+        quickest = self.minimize == "time" and work.engine is not None
+        (solution, guess, rerouted), moved_km = _best(work.solve_on_dates(), quickest, system)
+        metrics: dict[str, Any] = {"shift_km": moved_km}
         tables = {}
-        if engine and not own:
+        if engine and not work.engine:
             impulsive, solution = solution, work.with_finite_burns(solution, engine)
             metrics["shift_km"] = shift_km(solution.trajectory.legs, guess, system)
             metrics["gravity_loss_m_s"] = solution.cost_m_s - impulsive.cost_m_s
@@ -163,12 +159,12 @@ class Refine(Stage[Trajectory]):
         metrics |= (
             delay(trajectory, self.model) | liftoff(trajectory) | powered.metrics_of(trajectory)
         )
-        if stays := [piece.stay(guess) for piece in holding.held]:
+        if stays := [piece.stay(guess) for piece in holds.held]:
             legs = [stay.leg(solution.nodes) for stay in stays]
             metrics["stray_km"] = max(map(Stay.stray_km, stays, legs))
             metrics["stay_days"] = sum(Trajectory((leg,)).days for leg in legs)
 
-        lost = list(losses(trajectory, pieces, guess, holding))
+        lost = list(lost_pieces(trajectory, pieces, guess, holds))
         for words in lost:
             logging.getLogger("tubeway").warning("refine: %s", words)
         edge = edge_notice(trajectory, window=work.window, max_duration=work.max_duration)
@@ -177,11 +173,43 @@ class Refine(Stage[Trajectory]):
         tables |= powered.tables_of(trajectory)
         return Result(trajectory, metrics, tables, lambda: _figures(solution, guess))
 
+    def _problem(self, context: Context) -> Refinement:
+        """The keys in the model's units. It has the engine only if the guess has thrust."""
+        model, pieces = context.model, pieces_of(self.trajectory)
+        holds = Holds.of(as_list(self.trajectory), pieces, self.via, model)
+        transition = Transition(pieces, model)
+        return Refinement(
+            context,
+            pieces,
+            holds,
+            transition,
+            termini=self._termini(pieces),
+            minimize=self.minimize,
+            window=self.window.of(model) if self.window else None,
+            max_duration=self.max_duration.of(model) if self.max_duration else np.inf,
+            burns=self.burns,
+            min_altitude_km=self.min_altitude.of(transition.model) * transition.model.length_km,
+            eclipse_limit=eclipse_limit(transition.model, self.max_eclipse),
+            engine=self._engine(pieces) if any(piece.thrust_days for piece in pieces) else None,
+        )
+
     def _engine(self, pieces: list[Trajectory]) -> Engine | None:
         return self.engine or next((piece.engine for piece in pieces if piece.engine), None)
 
     def _termini(self, pieces: list[Trajectory]) -> tuple[Terminus | None, Terminus | None]:
         return self.start or pieces[0].start, self.end or pieces[-1].end
+
+
+def _best(
+    found: list[RefinedGuess], quickest: bool, system: System | None
+) -> tuple[RefinedGuess, float]:
+    """The cheapest or quickest of the dates' solutions, and its distance from its guess in km."""
+    least_m_s = min(one.solution.cost_m_s for one in found)
+    tied = [one for one in found if one.solution.cost_m_s < least_m_s + TIE_M_S]
+    if quickest:
+        tied = [min(found, key=lambda one: one.solution.trajectory.days)]
+    shifts_km = [shift_km(one.solution.trajectory.legs, one.guess, system) for one in tied]
+    return tied[np.argmin(shifts_km)], min(shifts_km)
 
 
 def _figures(solution: Solution, guess: list[Leg]) -> Iterator[Figure]:

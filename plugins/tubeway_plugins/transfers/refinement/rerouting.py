@@ -1,10 +1,13 @@
-"""Another way from a held orbit to the end, where the guess's own cannot meet its angles cheaply.
+"""Another route from a held orbit to the end, where the guess's own cannot meet its angles cheaply.
 
-The latitude at which a free return arrives belongs to its route, and with the orbit held little can
-change it. But an unstable orbit has many routes home, in thin strips of its tube. They are found by
-giving the corrected trajectory a slight burn after its stay, in the final model. The burn's size is
-bisected wherever two neighbouring arcs part ways, which finds strips that even sampling would miss.
-The best arc for each time of arrival is then varied, as in Mouret and Clune's MAP-Elites.
+The latitude at which a free return arrives depends on its route, and with the orbit held little can
+change it. But an unstable orbit has many routes home, in thin strips of its tube. The search gives
+the corrected trajectory a small burn after its stay, in the final model.
+
+1. Burns of a few random times and directions are tried over a range of sizes.
+2. The size is bisected wherever two neighbouring arcs diverge, which finds strips that even
+   sampling would miss.
+3. The best burn for each time of arrival is varied, as in Mouret and Clune's MAP-Elites.
 """
 
 from collections.abc import Iterator
@@ -33,22 +36,56 @@ from tubeway import (
     unit,
 )
 
-LINES, FIRST_SIZES = 8, 80  # burns of one time and direction, and their sizes before any bisection
-ARCS, BISECTIONS, GENERATIONS = 300, 10, 3  # in a round, and the rounds of each kind
-NICHES = 60  # to each period of the orbit, in the time of arrival
-ELITES = 12  # the niches that are varied
-LARGEST_BURN = 0.01  # in Hill radii per unit of time: 3 m/s at the Sun–Earth points
-SIZE_RANGE = (
-    5.0  # the sizes are spread as the sinh of up to this, since their effect is logarithmic
-)
-STEP_DECADES = 3.5  # how far below an elite's burn the changes to it reach
-PASSES, CLOSE = 6, 0.5  # an arc is known by this many periapses within this many Hill radii
-FARTHEST = 1.6  # Hill radii; an arc that gets so far has left through a neck
-LOW = 10.0  # times the end's radius; an arc ends after so low a pass, as chaos follows it
-RADIUS_WEIGHT = 0.25  # a periapsis that is e times too high is as bad as this angle, in radians
-NEAR_ENOUGH = 0.3  # the largest miss that is worth correcting
-UNLIKE = 0.1  # of the period, between the arrivals of two routes
-TOLERANCE, MOST_STEPS = 1e-9, 3000  # of an arc, which is only a guess
+
+@dataclass(frozen=True)
+class ReroutingSettings:
+    """The tuning of the search. Times are in a libration orbit's periods, and misses in radians."""
+
+    lines: int = 8
+    """Pairs of a time and a direction. Few serve, since a burn acts mostly through the one unstable
+    mode."""
+    initial_sizes: int = 80
+    """On each line, before any bisection."""
+    max_burn: float = 0.01
+    """In Hill radii per unit of time: 3 m/s at the Sun–Earth points."""
+    size_range: float = 5.0
+    """The sizes are spread as the sinh of up to this, since their effect is logarithmic."""
+    batch: int = 300
+    """Arcs in each round of bisection and in each generation."""
+    bisections: int = 10
+    """Rounds, which can find a strip a thousandth as wide as the first spacing."""
+    generations: int = 3
+    """Few serve, since the corrector does the rest."""
+    niches: int = 60
+    """To a period, in the time of arrival. Two arcs diverge if a periapsis differs by more than
+    one."""
+    parents: int = 12
+    """The best niches, whose burns are varied."""
+    mutation_decades: float = 3.5
+    """How far below a burn's size the changes to it reach, since strips are of all widths."""
+    passes: int = 6
+    """The close periapses by which two arcs are compared."""
+    close_hill_radii: float = 0.5
+    """Within which a periapsis is close, and so no part of a libration orbit."""
+    escape_hill_radii: float = 1.6
+    """An arc that gets so far has left through a neck."""
+    low_radii: float = 10.0
+    """Times the end's radius. An arc ends after so low a pass, since chaos follows it."""
+    radius_weight: float = 0.25
+    """A periapsis that is e times too high is as bad as this angle."""
+    burn_weight: float = 0.02
+    """The miss that the largest burn counts for. It only breaks ties."""
+    max_miss: float = 0.3
+    """The largest miss that is worth correcting."""
+    distinct: float = 0.1
+    """Arrivals closer than this belong to one route."""
+    tolerance: float = 1e-9
+    """Of the integrator. An arc is only a guess."""
+    max_steps: int = 3000
+    """Of the integrator, which ends an arc that is captured."""
+
+
+SETTINGS = ReroutingSettings()
 
 
 @dataclass(frozen=True)
@@ -59,9 +96,11 @@ class Arrivals(Elites):
 
 
 def _offspring(elites: Arrivals, count: int, rng: np.random.Generator) -> Array:
-    """The best burns at the same times, each changed in proportion to its own size."""
-    genes = rng.choice(elites.genes[:ELITES], count)
-    steps = norm(genes[:, 1:])[:, None] * 10 ** rng.uniform(-STEP_DECADES, 0, (count, 1))
+    """Mutations of the best burns: at the same times, and in proportion to their sizes."""
+    genes = rng.choice(elites.genes[: SETTINGS.parents], count)
+    steps = norm(genes[:, 1:])[:, None] * 10 ** rng.uniform(
+        -SETTINGS.mutation_decades, 0, (count, 1)
+    )
     genes[:, 1:] += steps * rng.normal(size=(count, 3)) / 2
     return genes
 
@@ -79,44 +118,60 @@ class Rerouting:
     max_duration: float
 
     def guesses(self, rng: np.random.Generator) -> Iterator[tuple[float, list[Node]]]:
-        """Unlike routes, the best first: each one's miss in radians, and all its nodes."""
-        first = self._bisected(rng).fittest()
+        """Distinct routes, the best first: each one's miss in radians, and all its nodes."""
+        first = self._bisect(rng).fittest()
         if not len(first):
             return
-        bred = evolve(lambda g: self._arrivals(g)[0], first, rng, size=ARCS, offspring=_offspring)
-        elites = next(islice(bred, GENERATIONS, None))
+        generations = evolve(
+            lambda g: self._arrivals(g)[0], first, rng, size=SETTINGS.batch, offspring=_offspring
+        )
+        elites = next(islice(generations, SETTINGS.generations, None))
         taken: list[float] = []
         for miss, arrival, genes in zip(elites.cost, elites.t, elites.genes, strict=True):
-            if miss < NEAR_ENOUGH and all(abs(arrival - t) > UNLIKE * self._period for t in taken):
+            if miss < SETTINGS.max_miss and all(
+                abs(arrival - t) > SETTINGS.distinct * self._period for t in taken
+            ):
                 taken.append(arrival)
                 yield float(miss), self._nodes(genes[None], arrival)
 
-    def _bisected(self, rng: np.random.Generator) -> Arrivals:
-        """The arrivals from burns along some lines. Arcs that part soonest are bisected first."""
-        times, ways = rng.uniform(*self._burn_times, LINES), unit(rng.normal(size=(LINES, 3)))
-        line, place = np.empty(0, int), np.empty(0)
-        new_line = np.arange(LINES).repeat(FIRST_SIZES)
-        new_place = np.tile(np.linspace(-SIZE_RANGE, SIZE_RANGE, FIRST_SIZES), LINES)
-        passes, arrivals = np.empty((0, PASSES)), []
-        for _ in range(1 + BISECTIONS):
-            sizes = self._largest * np.sinh(new_place) / np.sinh(SIZE_RANGE)
-            rows, more = self._arrivals(np.c_[times[new_line], sizes[:, None] * ways[new_line]])
+    def _bisect(self, rng: np.random.Generator) -> Arrivals:
+        """The arrivals from burns along some lines. The earliest divergence is bisected first."""
+        times, directions = (
+            rng.uniform(*self._burn_times, SETTINGS.lines),
+            unit(rng.normal(size=(SETTINGS.lines, 3))),
+        )
+        line, level = np.empty(0, int), np.empty(0)
+        new_line = np.arange(SETTINGS.lines).repeat(SETTINGS.initial_sizes)
+        new_level = np.tile(
+            np.linspace(-SETTINGS.size_range, SETTINGS.size_range, SETTINGS.initial_sizes),
+            SETTINGS.lines,
+        )
+        passes, arrivals = np.empty((0, SETTINGS.passes)), []
+        for _ in range(1 + SETTINGS.bisections):
+            sizes = self._max_burn * np.sinh(new_level) / np.sinh(SETTINGS.size_range)
+            rows, more = self._arrivals(
+                np.c_[times[new_line], sizes[:, None] * directions[new_line]]
+            )
             arrivals.append(rows)
-            line, place, passes = (
+            line, level, passes = (
                 np.r_[line, new_line],
-                np.r_[place, new_place],
+                np.r_[level, new_level],
                 np.r_[passes, more],
             )
-            order = np.lexsort((place, line))
-            line, place, passes = line[order], place[order], passes[order]
+            order = np.lexsort((level, line))
+            line, level, passes = line[order], level[order], passes[order]
 
-            apart = ~np.isclose(passes[:-1], passes[1:], rtol=0, atol=self._period / NICHES)
+            apart = ~np.isclose(
+                passes[:-1], passes[1:], rtol=0, atol=self._period / SETTINGS.niches
+            )
             apart &= (np.diff(line) == 0)[:, None]
-            parting = np.where(apart, np.minimum(passes[:-1], passes[1:]), np.inf).min(axis=1)
-            split = np.argsort(parting, kind="stable")[: min(ARCS, apart.any(axis=1).sum())]
+            divergence = np.where(apart, np.minimum(passes[:-1], passes[1:]), np.inf).min(axis=1)
+            split = np.argsort(divergence, kind="stable")[
+                : min(SETTINGS.batch, apart.any(axis=1).sum())
+            ]
             if not len(split):
                 break
-            new_line, new_place = line[split], (place[split] + place[split + 1]) / 2
+            new_line, new_level = line[split], (level[split] + level[split + 1]) / 2
         return Arrivals.joined(*arrivals)
 
     @property
@@ -131,16 +186,17 @@ class Rerouting:
         return system.hill_radius * system.length_km / model.length_km, system.time_s / model.time_s
 
     @property
-    def _largest(self) -> float:
-        return LARGEST_BURN * self._scales[0] / self._scales[1]
+    def _max_burn(self) -> float:
+        return SETTINGS.max_burn * self._scales[0] / self._scales[1]
 
     @property
     def _period(self) -> float:
-        """About that of any orbit near a collinear point."""
+        """The period, roughly, of any orbit near a collinear point."""
         return np.pi * self._scales[1]
 
     @cached_property
     def _burn_times(self) -> tuple[float, float]:
+        """The range of the burn's time: after the stay, and well before the arrival."""
         first = float(self.stay.leg(self.base.nodes).t[-1])
         return first, first + min(self._period, (self.base.nodes[-1].t - first) / 2)
 
@@ -156,27 +212,33 @@ class Rerouting:
         """The close periapses after some burns, and the times of the first few by arc."""
         model, body, nodes, hill = self._model, self.end.body, self.base.nodes, self._scales[0]
         latest = min(nodes[0].t + self.max_duration, nodes[-1].t + self._period, model.span[1])
-        low = LOW * self.end.radius_km(model) / model.length_km
+        low = SETTINGS.low_radii * self.end.radius_km(model) / model.length_km
         events = [Event.periapsis(body)]
-        events += [Event.sphere(body, r, direction=1, stop=1) for r in (low, FARTHEST * hill)]
+        events += [
+            Event.sphere(body, r, direction=1, stop=1)
+            for r in (low, SETTINGS.escape_hill_radii * hill)
+        ]
         hits = propagate(
             model,
             self._departures(genes),
             genes[:, 0],
             latest,
             events=events,
-            tolerance=TOLERANCE,
-            max_steps=MOST_STEPS,
+            tolerance=SETTINGS.tolerance,
+            max_steps=SETTINGS.max_steps,
         ).hits[0]
         km = norm(model.relative(body, hits.t, hits.states)[:, :3])
-        kept = km < CLOSE * hill * model.length_km
+        kept = km < SETTINGS.close_hill_radii * hill * model.length_km
         hits = Hits(*(column[kept] for column in hits))
 
-        passes, early = np.full((len(genes), PASSES), np.inf), hits.number <= PASSES
+        passes, early = (
+            np.full((len(genes), SETTINGS.passes), np.inf),
+            hits.number <= SETTINGS.passes,
+        )
         passes[hits.arc[early], hits.number[early] - 1] = hits.t[early]
         miss = self._miss(hits.t, hits.states)
-        miss += 0.02 * norm(genes[hits.arc, 1:]) / self._largest  # among equals, the cheaper
-        niches = np.floor(hits.t * NICHES / self._period).astype(int)
+        miss += SETTINGS.burn_weight * norm(genes[hits.arc, 1:]) / self._max_burn
+        niches = np.floor(hits.t * SETTINGS.niches / self._period).astype(int)
         return Arrivals(genes[hits.arc], miss, niches, hits.t), passes
 
     def _miss(self, t: Array, states: Array) -> Array:
@@ -186,18 +248,22 @@ class Rerouting:
         pole, miss = model.pole(end.body, t), np.abs(np.log(norm(r) / end.radius_km(model)))
         # On a near-parabolic path the true anomaly is twice the flight-path angle.
         anomaly = 2 * end.flight_path_angle.value if end.flight_path_angle else 0.0
-        place, miss = np.cos(anomaly) * unit(r) + np.sin(anomaly) * unit(v), RADIUS_WEIGHT * miss
+        direction, miss = (
+            np.cos(anomaly) * unit(r) + np.sin(anomaly) * unit(v),
+            SETTINGS.radius_weight * miss,
+        )
         if end.latitude:
-            miss += np.abs(np.arcsin(np.vecdot(place, pole)) - end.latitude.value)
+            miss += np.abs(np.arcsin(np.vecdot(direction, pole)) - end.latitude.value)
         if end.inclination:
             miss += np.abs(np.arccos(np.vecdot(unit(np.cross(r, v)), pole)) - end.inclination.value)
         if end.daylight:
             sun = unit(model.relative(end.body, t, model.state_of("sun", t))[:, :3])
-            miss += np.maximum(-np.arcsin(np.vecdot(place, sun)), 0.0)
+            miss += np.maximum(-np.arcsin(np.vecdot(direction, sun)), 0.0)
         return miss
 
     def _nodes(self, genes: Array, arrival: float) -> list[Node]:
+        """The nodes of the base up to a burn, and of the arc from there to an arrival."""
         t = genes[0, 0]
-        arc = fly(self._model, self._departures(genes), t, arrival, tolerance=TOLERANCE)
+        arc = fly(self._model, self._departures(genes), t, arrival, tolerance=SETTINGS.tolerance)
         first, *rest = nodes_along(arc)
         return [*(node for node in self.base.nodes if node.t < t), replace(first, burn=True), *rest]

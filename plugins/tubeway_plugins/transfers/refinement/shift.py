@@ -12,18 +12,20 @@ BLOCK = 20_000  # samples handled at once, which bounds the memory
 
 def shift_km(legs: Sequence[Leg], guess: Sequence[Leg], system: System | None) -> float:
     """The largest distance from some legs to the path of others, in a system's rotating frame."""
-    corners = np.concatenate([[p.min(axis=0), p.max(axis=0)] for p in _places(guess, system, 1)])
+    corners = np.concatenate(
+        [[p.min(axis=0), p.max(axis=0)] for p in _positions_km(guess, system, 1)]
+    )
     cell = np.ptp(corners, axis=0).max() / 1e6 or 1.0
     path = np.empty((0, 3, 3))  # each point, between its two neighbours
-    for places in _places(guess, system, 16):
-        padded = np.vstack([places[0], places, places[-1]])
-        path = np.concatenate([path, np.stack([padded[:-2], places, padded[2:]], axis=1)])
+    for positions in _positions_km(guess, system, 16):
+        padded = np.vstack([positions[0], positions, positions[-1]])
+        path = np.concatenate([path, np.stack([padded[:-2], positions, padded[2:]], axis=1)])
         # The revolutions of an orbit repeat their samples, and each repeat would slow the search.
         cells = np.rint((path[:, 1] - corners.min(axis=0)) / cell).astype(np.int64)
         path = path[np.unique(cells @ [1, 1 << 21, 1 << 42], return_index=True)[1]]
 
     tree, largest = KDTree(path[:, 1]), 0.0
-    for points in _places(legs, system, 1):
+    for points in _positions_km(legs, system, 1):
         near = path[tree.query(points, k=min(16, len(path)))[1].reshape(len(points), -1)]
         chord = near[:, :, ::2] - near[:, :, 1:2]
         offset = points[:, None, None] - near[:, :, 1:2]
@@ -32,8 +34,8 @@ def shift_km(legs: Sequence[Leg], guess: Sequence[Leg], system: System | None) -
     return float(largest)
 
 
-def _places(legs: Sequence[Leg], system: System | None, fine: int) -> Iterator[Array]:
-    """Positions in km, `fine` for each sample, a block at a time."""
+def _positions_km(legs: Sequence[Leg], system: System | None, fine: int) -> Iterator[Array]:
+    """Interpolated positions in km, `fine` for each sample, in blocks."""
     for leg in legs:
         for first in range(0, max(len(leg.t) - 1, 1), BLOCK):
             t, states = leg.t[first : first + BLOCK + 1], leg.states[first : first + BLOCK + 1]

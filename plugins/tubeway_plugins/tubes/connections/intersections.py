@@ -1,5 +1,6 @@
 """Where the cut of an unstable tube meets that of a stable one, and the flights through there."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +24,28 @@ from tubeway_plugins.tubes.curves import at_rows, crossings
 from tubeway_plugins.tubes.cuts import cuts_of
 from tubeway_plugins.tubes.spatial.cuts import NEWTON, VERTICAL, Cut
 
-EVEN_ARCS, MOST_ARCS = 400, 6000  # on each cut
-CANDIDATES = 60  # first guesses where the cuts are not curves in a plane
-SEAMLESS = 1e-10  # in state: two arcs that meet so well need no corrector
-SAME_START, SAME_TIME = 1e-5, 1e-2  # in Hill radii and time units: within both, two links are one
+
+@dataclass(frozen=True)
+class IntersectionSettings:
+    """How the cuts are sampled, and when two connections are one."""
+
+    initial_arcs: int = 400
+    """Evenly spread on an orbit's cut, before it is refined where it stretches."""
+    max_arcs: int = 6000
+    """On each cut. A later cut spirals without end, so some limit is needed."""
+    candidates: int = 60
+    """Guesses for Newton's method, where the cuts are not curves in a plane."""
+    candidate_spacing: float = 0.02
+    """In Hill radii: the least between two of those, so that they do not all find one root."""
+    continuous: float = 1e-10
+    """Two arcs whose states meet so well need no corrector."""
+    same_start: float = 1e-5
+    """In Hill radii. Connections that start and end this near, and take as long, are one."""
+    same_time: float = 1e-2
+    """In time units: far less than the turn of a spiral, by which two distinct ones differ."""
+
+
+SETTINGS = IntersectionSettings()
 
 
 class Link(NamedTuple):
@@ -44,12 +63,12 @@ class Link(NamedTuple):
         """The whole flight."""
         return float(self.times[0] - self.times[1])
 
-    def flown(self, model: Model) -> Trajectory:
-        """The one true flight along the two arcs."""
+    def trajectory(self, model: Model) -> Trajectory:
+        """The continuous trajectory along the two arcs."""
         first, second = fly(model, self.starts, [0.0, self.time], self.times[0])
         t, states = np.r_[first.t[:-1], second.t], np.vstack([first.states[:-1], second.states])
         guess = Leg(model, t, states)
-        if norm(first.states[-1] - second.states[0]) < SEAMLESS:
+        if norm(first.states[-1] - second.states[0]) < SETTINGS.continuous:
             return Trajectory((guess,))
         nodes = nodes_along([guess], stride=2.0)
         return shoot(model, nodes, rounds=0, min_altitude_km=None).trajectory
@@ -68,7 +87,7 @@ class Intersection(NamedTuple):
 
 def intersect(leave: Cut, arrive: Cut, at: Array | None) -> Intersection:
     """The connections through two cuts, or with `at` through their slices at that z and ż."""
-    (first, here), (second, there) = _sampled(leave, at), _sampled(arrive, at)
+    (first, here), (second, there) = _sample_cut(leave, at), _sample_cut(arrive, at)
     numbers, cuts = (leave.number, arrive.number), (here, there)
     mine, theirs = (np.flatnonzero(np.isfinite(states).all(axis=1)) for states in cuts)
     if not (len(mine) and len(theirs)):
@@ -80,7 +99,7 @@ def intersect(leave: Cut, arrive: Cut, at: Array | None) -> Intersection:
         i, j = crossings(here[:, shown], there[:, shown])
         guesses = np.column_stack([at_rows(first[:, 0], i), at_rows(second[:, 0], j)])
     else:
-        picks = _nearest(here[mine], apart, system.hill_radius / 50)
+        picks = _nearest_samples(here[mine], apart, SETTINGS.candidate_spacing * system.hill_radius)
         guesses = np.hstack([first[mine[picks]], second[theirs[partner[picks]]]])
 
     def miss(pairs: Array) -> Array:
@@ -97,23 +116,30 @@ def intersect(leave: Cut, arrive: Cut, at: Array | None) -> Intersection:
     return Intersection(links, numbers, cuts, float(apart.min()), unresolved)
 
 
-def _sampled(cut: Cut, at: Array | None) -> tuple[Array, Array]:
+def _sample_cut(cut: Cut, at: Array | None) -> tuple[Array, Array]:
     """Places all over a cut or its slice, and their states. An orbit's go once round, in order."""
     if isinstance(cut.manifold, Manifold):
-        cuts = cuts_of(cut.manifold, cut.section, cut.number, cut.duration, EVEN_ARCS, MOST_ARCS)
+        cuts = cuts_of(
+            cut.manifold,
+            cut.section,
+            cut.number,
+            cut.duration,
+            SETTINGS.initial_arcs,
+            SETTINGS.max_arcs,
+        )
         places = np.append(cuts.phases, cut.manifold.span[1])[:, None]
     elif at is None:
-        places = cut.places(MOST_ARCS)
+        places = cut.places(SETTINGS.max_arcs)
     else:
         places = np.vstack([np.empty((0, 4)), *cut.slice(at)])
     return places, cut.at(places)[1]
 
 
-def _nearest(states: Array, apart: Array, spacing: float) -> list[int]:
+def _nearest_samples(states: Array, apart: Array, spacing: float) -> list[int]:
     """The samples that are nearest to the other cut, leaving out the neighbours of each."""
     picks: list[int] = []
     cost = apart.copy()
-    while len(picks) < CANDIDATES and np.isfinite(cost).any():
+    while len(picks) < SETTINGS.candidates and np.isfinite(cost).any():
         picks.append(best := int(cost.argmin()))
         cost[norm(states - states[best]) <= max(spacing, apart[best])] = np.inf
     return picks
@@ -128,7 +154,10 @@ def _links(leave: Cut, arrive: Cut, first: Array, second: Array) -> tuple[list[L
     starts, times = np.stack([leave.seeds(first), arrive.seeds(second)], 1), np.c_[out, back]
 
     # States cannot tell links apart: those on the turns of one spiral all but coincide.
-    names = np.c_[starts.reshape(-1, 12) / (SAME_START * system.hill_radius), times / SAME_TIME]
+    names = np.c_[
+        starts.reshape(-1, 12) / (SETTINGS.same_start * system.hill_radius),
+        times / SETTINGS.same_time,
+    ]
     distinct = np.ones(len(names), bool)
     distinct[KDTree(names).query_pairs(1.0, output_type="ndarray")[:, 1]] = False
     # The section x = 1 − μ counts both ways, and the two arcs must cross it the same way.

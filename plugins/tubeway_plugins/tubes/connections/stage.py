@@ -47,7 +47,7 @@ from tubeway_plugins.results import COMPONENTS
 from tubeway_plugins.tubes.connections.intersections import Intersection, Link, intersect
 from tubeway_plugins.tubes.spatial.cuts import Cut, Slice, SpatialManifold, side_of
 
-UNWINDING = 12.0  # time units, about four periods, in which an arc leaves its orbit
+DEPARTURE_TIME = 12.0  # time units, about four periods, in which an arc leaves its orbit
 MIRROR_TIME = 1e-5  # time units: flights that differ by less are taken to be as long
 SECONDARY_TURN = 6.0  # time units: ample between two crossings of x = 1 − μ
 
@@ -134,7 +134,7 @@ class Connection(AtEnergy, Stage[Trajectory]):
         section, at = gates.section(self.realm), self.slice.of(model) if self.slice else None
         between = SECONDARY_TURN if self.realm == "secondary" else gates.synodic
         duration = (
-            self.duration.of(model) if self.duration else UNWINDING + between * self.crossings
+            self.duration.of(model) if self.duration else DEPARTURE_TIME + between * self.crossings
         )
         leave, arrive = (
             Cut(branch, section, 1, duration, gates.exits(self.realm))
@@ -150,7 +150,7 @@ class Connection(AtEnergy, Stage[Trajectory]):
                 cuts = replace(leave, number=(total + 1) // 2), replace(arrive, number=total // 2)
                 found.append(intersect(*cuts, at))
                 advance(note=f"{sum(len(each.links) for each in found)} connections")
-        links = _in_order([link for each in found for link in each.links])
+        links = _sort_links([link for each in found for link in each.links])
         if not links:
             gap = min(each.gap for each in found)
             how = (
@@ -166,7 +166,7 @@ class Connection(AtEnergy, Stage[Trajectory]):
                 "Choose a lower one, or allow more crossings."
             )
         try:
-            trajectory = links[self.row - 1].flown(model)
+            trajectory = links[self.row - 1].trajectory(model)
         except SolverError as error:
             raise SolverError(f"Row {self.row} cannot be flown. Choose another. {error}") from None
         metrics = {"count": len(links)}
@@ -204,7 +204,7 @@ class Connection(AtEnergy, Stage[Trajectory]):
             yield figure.points(joints[:, shown], "connections", "ink", size=7)
 
 
-def _in_order(links: list[Link]) -> list[Link]:
+def _sort_links(links: list[Link]) -> list[Link]:
     """By flight time. Mirror images take as long, so ẋ orders them, and not rounding."""
     links = sorted(links, key=lambda link: link.time)
     ranks = np.cumsum(np.diff([link.time for link in links], prepend=0.0) > MIRROR_TIME)

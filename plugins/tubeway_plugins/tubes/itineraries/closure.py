@@ -1,4 +1,8 @@
-"""The periodic orbit of an itinerary: a fixed point of the map that once round it makes."""
+"""The periodic orbit of an itinerary: a fixed point of its return map.
+
+Newton's method finds fixed points on the section from many samples at once. The shortest is then
+closed by the corrector of periodic orbits.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -13,8 +17,8 @@ from tubeway_plugins.phase_space.periodic.cycle import Cycle
 from tubeway_plugins.tubes.itineraries.regions import Entry
 from tubeway_plugins.tubes.itineraries.route import Route
 
-GUESSES = 80  # of Newton's method
-NEAR = 0.03  # of the entry's extent: a near return
+GUESSES = 80  # of Newton's method, of each kind: the nearest returns, and the quickest
+NEAR = 0.03  # of the entry's extent: a return this near earns the full score
 NEWTON = NewtonSettings(  # lengths are shares of the entry's extent
     tolerance=1e-7,  # near enough for the corrector of periodic orbits
     max_iterations=40,
@@ -25,19 +29,19 @@ NEWTON = NewtonSettings(  # lengths are shares of the entry's extent
 )
 
 
-def nearness(route: Route, entry: Entry, points: Array) -> Array:
+def closure_scores(route: Route, entry: Entry, points: Array) -> Array:
     """`Route.scores`, and up to 1 more for an orbit that comes back near its start."""
     scores = route.scores(entry.states(points))
     back = scores == len(route.stays)
-    gaps = norm(_gaps(route, entry, points[back] / entry.extent))
+    gaps = norm(_return_gaps(route, entry, points[back] / entry.extent))
     scores[back] += np.nan_to_num(NEAR / np.maximum(gaps, NEAR))
     return scores
 
 
-def _gaps(route: Route, entry: Entry, scaled: Array) -> Array:
+def _return_gaps(route: Route, entry: Entry, scaled: Array) -> Array:
     """From points to their returns, in units of the entry's extent. NaN if they leave the route."""
     found = np.full(scaled.shape, np.nan)
-    *_, last = replace(route, stays=route.stays[1:]).flown(entry.states(scaled * entry.extent))
+    *_, last = replace(route, stays=route.stays[1:]).fly_stays(entry.states(scaled * entry.extent))
     back = last.progress == 1
     found[last.orbits[back]] = last.ends[back][:, [1, 4]] / entry.extent
     return found - scaled
@@ -49,7 +53,7 @@ def closed_orbit(route: Route, entry: Entry, points: Array) -> tuple[Leg, float]
     `points` keep to the route, and the quickest come first.
     """
     loop, extent = replace(route, stays=route.stays[1:]), entry.extent
-    gaps, scaled = partial(_gaps, route, entry), points / extent
+    gaps, scaled = partial(_return_gaps, route, entry), points / extent
     nearest = np.argsort(norm(gaps(scaled)))[:GUESSES]
     quick = np.arange(len(points) // 4 + 1)[:: 1 + len(points) // (4 * GUESSES)]
     many = slice(None, None, 1 + len(points) // (8 * GUESSES))

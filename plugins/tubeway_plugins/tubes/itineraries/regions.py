@@ -1,4 +1,4 @@
-"""An itinerary's regions on the sections: the first, and those that it is mapped on to."""
+"""An itinerary's regions on the sections: the first, and its images in each realm."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -30,11 +30,11 @@ from tubeway_plugins.phase_space.series.reduction import sphere_points
 from tubeway_plugins.results import COMPONENTS
 from tubeway_plugins.tubes.curves import enclosed
 from tubeway_plugins.tubes.itineraries.route import Route
-from tubeway_plugins.tubes.itineraries.splitting import Part
+from tubeway_plugins.tubes.itineraries.subset_simulation import LevelSet
 from tubeway_plugins.tubes.spatial.cuts import Cut, SpatialManifold, inward_section
 
 CUT_ARCS, CUT_DURATION = 1000, 20.0  # the time is ample to leave the orbit and reach x = 1 − μ
-MOST_SHOWN = 1500  # samples of each region
+MAX_SHOWN = 1500  # samples of each region
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,12 @@ class Entry:
     route: Route
     jacobi: float
     at: Array
+    """z and ż."""
     rising: bool
+    """Whether ẋ is positive on it."""
     inside: shapely.Geometry
     extent: Array
+    """The cut's width in y and in ẏ."""
     curves: Callable[[str, Kind], list[Array]]
 
     @staticmethod
@@ -81,10 +84,10 @@ class Entry:
         nearest = max(route.floor, system.hill_radius / 50)  # within it ẏ swings too fast to follow
         clear = norm(states[:, :3] - [1 - system.mu, 0, 0]) > nearest
         if clear.sum() < 3:
-            raise SolverError(_missed(cut(*tube), tube[0], len(states) == 0))
+            raise SolverError(_no_cut_message(cut(*tube), tube[0], len(states) == 0))
         crossed = [curve[np.isfinite(curve[:, 1])][:, [1, 4]] for curve in curves(*tube)]
         inside = enclosed([curve for curve in crossed if len(curve) > 2])
-        if not clear.all():  # the cut is torn, so take more, and let the flights tell its inside
+        if not clear.all():  # the cut has gaps, so take a wider region for the flights to sort
             box = shapely.MultiPoint(states[clear][:, [1, 4]]).envelope
             escape = np.sqrt(2 * system.mu / route.floor)
             inside = shapely.box(-1, -escape, 1, escape) & inside | scale(box, 1.1, 1.1)
@@ -104,7 +107,7 @@ class Entry:
         return rows
 
 
-def _missed(cut: Cut, point: str, by_slice: bool) -> str:
+def _no_cut_message(cut: Cut, point: str, by_slice: bool) -> str:
     tube = f"the {cut.manifold.kind} tube of {point}"
     if not by_slice:
         return (
@@ -127,19 +130,19 @@ class Region(NamedTuple):
     points: Array
     """Samples on the entry's plane."""
     states: Array
-    """The same, mapped on."""
+    """Their images on the section."""
 
 
-def mapped_on(route: Route, entry: Entry, parts: list[Part]) -> list[Region]:
+def map_regions(route: Route, entry: Entry, parts: list[LevelSet]) -> list[Region]:
     """The region after each change of realm. The flow keeps areas, so they hold on any section."""
     regions, visited = [], ["secondary"]
     for count, (stay, part) in enumerate(zip(route.stays, parts, strict=False), 1):
         if stay.next is None:
             continue
-        points = part.points[:MOST_SHOWN]
+        points = part.points[:MAX_SHOWN]
         states, realm = entry.states(points), stay.realm if stay.direct else stay.next
         if not stay.direct:
-            *_, last = replace(route, stays=route.stays[:count]).flown(states)
+            *_, last = replace(route, stays=route.stays[:count]).fly_stays(states)
             states = last.ends
         if realm != "secondary":
             events = [route.gates.section(realm).event(route.model, stop=1)]

@@ -39,8 +39,8 @@ class Stay(NamedTuple):
         return (self.turns or 0) * (2 if self.about_secondary else 1)
 
 
-class Flown(NamedTuple):
-    """One stay of the orbits that tried it. `progress` is 1 for those that kept to it."""
+class StayArcs(NamedTuple):
+    """One stay of the orbits that reached it. `progress` is 1 for those that kept to it."""
 
     orbits: Array
     progress: Array
@@ -65,20 +65,20 @@ class Route:
     floor: float
     """The least distance from the secondary."""
 
-    def flown(self, states: Array) -> Iterator[Flown]:
+    def fly_stays(self, states: Array) -> Iterator[StayArcs]:
         """Each stay in turn, of the orbits that have kept to all those before."""
         orbits, sense = np.flatnonzero(np.isfinite(states).all(axis=1)), 0
         for stay in self.stays:
             if stay.sense != sense:
                 sense, t, now = stay.sense, np.zeros(len(orbits)), states[orbits]
-            progress, until, ends = self._stayed(stay, t, now)
-            yield Flown(orbits, progress, t, now, until, ends)
+            progress, until, ends = self._fly_stay(stay, t, now)
+            yield StayArcs(orbits, progress, t, now, until, ends)
             orbits, t, now = (part[progress == 1] for part in (orbits, until, ends))
 
     def scores(self, states: Array) -> Array:
         """How many stays each state's orbit keeps to, with credit for a part of the next."""
         scores = np.zeros(len(states))
-        for stay in self.flown(states):
+        for stay in self.fly_stays(states):
             scores[stay.orbits] += stay.progress
         return scores
 
@@ -96,15 +96,15 @@ class Route:
             *([Event.plane("y")] if wound else []),
         ]
 
-    def _span(self, stay: Stay) -> float:
+    def _max_time(self, stay: Stay) -> float:
         """The longest time of a stay, with its sign. By default ample for its turns, or for two."""
         turn = SECONDARY_TURN if stay.about_secondary else self.gates.synodic
         usual = turn * (stay.turns + 1 if stay.turns else 3) + WINDING * (stay.windings or 0)
         return stay.sense * (self.longest or usual)
 
-    def _stayed(self, stay: Stay, t: Array, states: Array) -> tuple[Array, Array, Array]:
+    def _fly_stay(self, stay: Stay, t: Array, states: Array) -> tuple[Array, Array, Array]:
         """Each orbit's progress, and the time and state at which it ends."""
-        end, events = t + self._span(stay), self._events(stay)
+        end, events = t + self._max_time(stay), self._events(stay)
         count, wanted = len(t), stay.crossings
         arcs = propagate(self.model, states, t, end, events=events, impacts=True, max_steps=200_000)
 
@@ -131,9 +131,9 @@ class Route:
     def leg(self, state: Array) -> Leg:
         """The whole orbit of a state that keeps to the route, from time zero."""
         legs: list[Leg] = []
-        for stay, each in zip(self.stays, self.flown(state[None]), strict=True):
+        for stay, each in zip(self.stays, self.fly_stays(state[None]), strict=True):
             # The same events give the same steps and rounding, which a sensitive orbit needs.
-            end, events = each.t0 + self._span(stay), self._events(stay)
+            end, events = each.t0 + self._max_time(stay), self._events(stay)
             legs += fly(self.model, each.starts, each.t0, end, events=events, impacts=True)
         legs.sort(key=lambda leg: leg.t[0])
         t = np.concatenate([legs[0].t[:1], *(leg.t[1:] for leg in legs)])

@@ -32,14 +32,14 @@ from tubeway_plugins.phase_space.energy import AtEnergy
 from tubeway_plugins.phase_space.periodic.lookup import orbit_at
 from tubeway_plugins.phase_space.realms import Gates, neck_between
 from tubeway_plugins.phase_space.sections import Realm
-from tubeway_plugins.tubes.itineraries.closure import closed_orbit, nearness
-from tubeway_plugins.tubes.itineraries.regions import Entry, figures, mapped_on, tables
+from tubeway_plugins.tubes.itineraries.closure import closed_orbit, closure_scores
+from tubeway_plugins.tubes.itineraries.regions import Entry, figures, map_regions, tables
 from tubeway_plugins.tubes.itineraries.route import Route, Stay
-from tubeway_plugins.tubes.itineraries.splitting import split
+from tubeway_plugins.tubes.itineraries.subset_simulation import subset_simulation
 from tubeway_plugins.tubes.spatial.cuts import Slice
 
 Count = Annotated[int, Field(ge=0, le=50)] | Literal["any"]
-MOST_WINDINGS = 3  # each makes the region a thousand times thinner, and a double has 16 digits
+MAX_WINDINGS = 3  # each makes the region a thousand times thinner, and a double has 16 digits
 
 
 class Itinerary(AtEnergy, Stage[Trajectory]):
@@ -73,7 +73,7 @@ class Itinerary(AtEnergy, Stage[Trajectory]):
     }
 
     @model_validator(mode="after")
-    def _possible(self) -> Self:
+    def _check_keys(self) -> Self:
         for one, other in pairwise(self.realms):
             if one == other:
                 raise InputError(f"'{one}' follows itself. Use revolutions to stay.", "realms")
@@ -84,9 +84,9 @@ class Itinerary(AtEnergy, Stage[Trajectory]):
         for key, count in ("revolutions", len(self.realms)), ("windings", len(self.realms) - 1):
             if (given := getattr(self, key)) is not None and len(given) != count:
                 raise InputError(f'Give {count} entries, not {len(given)}; "any" is free.', key)
-        if sum(n for n in self.windings or () if n != "any") > MOST_WINDINGS:
+        if sum(n for n in self.windings or () if n != "any") > MAX_WINDINGS:
             raise InputError(
-                f"At most {MOST_WINDINGS} in all can be resolved. For more, have `refine` join "
+                f"At most {MAX_WINDINGS} in all can be resolved. For more, have `refine` join "
                 "connections and revolutions of the Lyapunov orbits.",
                 "windings",
             )
@@ -151,17 +151,19 @@ class Itinerary(AtEnergy, Stage[Trajectory]):
         entry = Entry.of(context, route, jacobi, at)
         if self.periodic:  # few of a region's pieces hold a fixed point, so it has two tries
             with suppress(SolverError):
-                return self._search(context, route, entry, roam=True)
-        return self._search(context, route, entry, roam=False)
+                return self._search(context, route, entry, explore=True)
+        return self._search(context, route, entry, explore=False)
 
-    def _search(self, context: Context, route: Route, entry: Entry, roam: bool) -> Result:
+    def _search(self, context: Context, route: Route, entry: Entry, explore: bool) -> Result:
         def score(points: Array) -> Array:
             if self.periodic:
-                return nearness(route, entry, points)
+                return closure_scores(route, entry, points)
             return route.scores(entry.states(points))
 
-        parts = split(context, entry.inside, score, len(route.stays) + self.periodic, roam)
-        regions = mapped_on(route, entry, parts)
+        parts = subset_simulation(
+            context, entry.inside, score, len(route.stays) + self.periodic, explore
+        )
+        regions = map_regions(route, entry, parts)
         if len(parts) < len(route.stays):
             got = f"only as far as {regions[-1].label}" if regions else "nowhere"
             raise SolverError(
@@ -171,7 +173,7 @@ class Itinerary(AtEnergy, Stage[Trajectory]):
 
         whole = parts[len(route.stays) - 1 :]
         area, points, metrics = whole[0].area, np.vstack([part.points for part in whole]), {}
-        times = sum(np.abs(stay.t1 - stay.t0) for stay in route.flown(entry.states(points)))
+        times = sum(np.abs(stay.t1 - stay.t0) for stay in route.fly_stays(entry.states(points)))
         if self.periodic:
             leg, metrics["stability"] = closed_orbit(route, entry, points[np.argsort(times)])
         else:

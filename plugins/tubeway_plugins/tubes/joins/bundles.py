@@ -27,8 +27,25 @@ from tubeway_plugins.phase_space.series.reduction import hopf, sphere_angles
 from tubeway_plugins.phase_space.three_sphere import ThreeSphere
 from tubeway_plugins.tubes.spatial.cuts import SpatialManifold
 
-ORBIT_ARCS, SPHERE_ARCS = 240, 2000
-ROUGH = 1e-9  # the tolerance of flights that only show where arcs part
+
+@dataclass(frozen=True)
+class BundleSettings:
+    """How densely a bundle is sampled. The local search needs only a start near each minimum."""
+
+    orbit_arcs: int = 240
+    """Around a periodic orbit's tube, whose arcs have one parameter."""
+    sphere_arcs: int = 2000
+    """Over a three-sphere's tube, whose arcs have three."""
+    refinements: int = 6
+    """Rounds of bisection between the arcs from a terminus. Together they at most double the
+    grid."""
+    max_gap: float = 0.1
+    """In Hill radii. Two neighbouring arcs that end closer than this are not bisected."""
+    tolerance: float = 1e-9
+    """Of the flights that only show where arcs diverge."""
+
+
+SETTINGS = BundleSettings()
 
 
 class Samples(NamedTuple):
@@ -75,7 +92,7 @@ class Bundle:
             return np.zeros(len(arcs))
         return np.abs(self.terminus.burn_m_s(self.model, 0.0, self.starts(arcs)))
 
-    def clear(self, arc: Array, time: float) -> bool:
+    def reaches_realm(self, arc: Array, time: float) -> bool:
         """Whether an arc is in the tube's realm at a time, without having hit a body."""
         start, end = self.starts(arc[None]), self.tube.sense * time
         flown = propagate(self.model, start, 0.0, end, impacts=True)
@@ -83,7 +100,7 @@ class Bundle:
 
     def samples(self) -> Samples:
         """Points all along the arcs, where they are in the tube's realm."""
-        arcs, end = self._refined(), self.tube.sense * self.tube.duration
+        arcs, end = self._refine_grid(), self.tube.sense * self.tube.duration
         legs = fly(self.model, self.starts(arcs), 0.0, end, impacts=True, density=3)
         every = Samples(
             arcs.repeat([len(leg.t) for leg in legs], axis=0),
@@ -93,8 +110,8 @@ class Bundle:
         inside = realm_of(self.system, every.states) == self.tube.realm
         return Samples(*(part[inside] for part in every))
 
-    def _refined(self) -> Array:
-        """The grid, with more arcs where neighbours part: along the tube's wall, on either side.
+    def _refine_grid(self) -> Array:
+        """The grid, with more arcs where neighbours diverge: along the tube's wall, on either side.
 
         Those that never get out of the secondary's realm are left out, unless the join lies there.
         """
@@ -103,14 +120,17 @@ class Bundle:
             return arcs
 
         def ends(arcs: Array) -> Arcs:
-            return propagate(self.model, self.starts(arcs), 0.0, end, impacts=True, tolerance=ROUGH)
+            return propagate(
+                self.model, self.starts(arcs), 0.0, end, impacts=True, tolerance=SETTINGS.tolerance
+            )
 
-        for _ in range(6):  # each adds up to a sixth, so the grid at most doubles
+        for _ in range(SETTINGS.refinements):
             flown = ends(arcs)
             apart = norm(np.diff(flown.states[:, :3], axis=0)) / self.system.hill_radius
             apart *= (np.diff(arcs[:, 1]) == 0) & (flown.arrived[1:] | flown.arrived[:-1])
-            gaps = np.argsort(-apart * np.sqrt(np.abs(np.diff(arcs[:, 0]))))[: len(self.grid) // 6]
-            gaps = np.sort(gaps[apart[gaps] > 0.1])
+            widest = np.argsort(-apart * np.sqrt(np.abs(np.diff(arcs[:, 0]))))
+            gaps = widest[: len(self.grid) // SETTINGS.refinements]
+            gaps = np.sort(gaps[apart[gaps] > SETTINGS.max_gap])
             arcs = np.insert(arcs, gaps + 1, (arcs[gaps] + arcs[gaps + 1]) / 2, axis=0)
         if self.tube.realm == "secondary":
             return arcs
@@ -122,13 +142,15 @@ def on_tube(tube: Tube) -> Bundle:
     """The tube's own arcs, named by their phase, or by Hopf's three angles on a three-sphere."""
     if isinstance(tube.source, ThreeSphere):
         branch = SpatialManifold(tube.source, tube.kind, tube.realm, tube.offset)
-        grid = np.column_stack([sphere_angles(SPHERE_ARCS), np.zeros(SPHERE_ARCS)])
-        planar = ORBIT_ARCS // 2  # the planar orbit's arcs
+        grid = np.column_stack(
+            [sphere_angles(SETTINGS.sphere_arcs), np.zeros(SETTINGS.sphere_arcs)]
+        )
+        planar = SETTINGS.orbit_arcs // 2  # the planar orbit's arcs
         grid[:planar, :2] = np.linspace([0, 0], [0, 2 * np.pi], planar)
         return Bundle(tube, lambda arcs: branch.seeds(hopf(arcs[:, :3])), grid)
     manifold = Manifold.of_tube(tube)
     first, last = manifold.span
-    angles = np.linspace(0, 2 * np.pi, ORBIT_ARCS if last > first else 1, endpoint=False)
+    angles = np.linspace(0, 2 * np.pi, SETTINGS.orbit_arcs if last > first else 1, endpoint=False)
 
     def starts(arcs: Array) -> Array:
         return manifold.seeds(first + (last - first) * arcs[:, 0] / (2 * np.pi))
@@ -136,30 +158,35 @@ def on_tube(tube: Tube) -> Bundle:
     return Bundle(tube, starts, np.column_stack([angles, 0 * angles]))
 
 
-def from_terminus(tube: Tube, place: Terminus, key: str) -> Bundle:
+def from_terminus(tube: Tube, terminus: Terminus, key: str) -> Bundle:
     """The arcs with the tube's energy that have the terminus as a periapsis.
 
     They are named by the periapsis's angle, its node if it is inclined, and the inclination.
     """
     system, model = tube.system, tube.model
-    jacobi, center = float(model.jacobi_constant(tube.starts[0])), model.state_of(place.body, 0.0)
-    radius = place.radius_km(model) / system.length_km
-    climb = place.flight_path_angle.value if place.flight_path_angle else 0.0
+    jacobi, center = (
+        float(model.jacobi_constant(tube.starts[0])),
+        model.state_of(terminus.body, 0.0),
+    )
+    radius = terminus.radius_km(model) / system.length_km
+    flight_path_angle = terminus.flight_path_angle.value if terminus.flight_path_angle else 0.0
 
     def starts(arcs: Array) -> Array:
         node = arcs[:, 1] if arcs.shape[1] > 2 else 0 * arcs[:, 0]
-        return periapses(model, center, radius, jacobi, arcs[:, 0], node, arcs[:, -1], climb)
+        return periapses(
+            model, center, radius, jacobi, arcs[:, 0], node, arcs[:, -1], flight_path_angle
+        )
 
-    if place.inclination and np.sin(place.inclination.value) > 1e-9:
+    if terminus.inclination and np.sin(terminus.inclination.value) > 1e-9:
         angles = 2 * np.pi * scipy.stats.qmc.Sobol(2, scramble=False).random_base2(12)
-        grid = np.column_stack([angles, np.full(len(angles), place.inclination.value)])
+        grid = np.column_stack([angles, np.full(len(angles), terminus.inclination.value)])
     else:
-        senses = [place.inclination.value] if place.inclination else [0.0, np.pi]
+        senses = [terminus.inclination.value] if terminus.inclination else [0.0, np.pi]
         grid = np.array([(a, i) for i in senses for a in np.linspace(0, 2 * np.pi, 361)])
     if np.isnan(starts(grid)).any():
         raise InputError(
             f"At the tube's Jacobi constant, {jacobi:.6f}, nothing can move that far from "
-            f"{place.body}. Lower the terminus, or give the orbit more energy.",
+            f"{terminus.body}. Lower the terminus, or give the orbit more energy.",
             key,
         )
-    return Bundle(tube, starts, grid, place)
+    return Bundle(tube, starts, grid, terminus)

@@ -3,6 +3,9 @@
 Within one system the two must meet in the rotating frame. Between two systems the phase is free,
 and turning one about the body that they share closes any angle. So they need only meet in distance
 from that body's axis and in height, and the burn is the difference of the velocities there.
+
+A k-d tree finds the pairs of samples that are nearest in phase space. A local search turns each of
+the best distinct pairs into a true join, and the cheapest of those are searched further.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,12 +21,30 @@ from tubeway import Array, InputError, Leg, Model, SolverError, System, Tube, no
 from tubeway_plugins.models.checks import check_autonomous, check_same_model, same_dynamics
 from tubeway_plugins.phase_space.patching import in_sequence, polar, when_aligned
 from tubeway_plugins.tubes.joins.bundles import Bundle, Samples
-from tubeway_plugins.tubes.joins.polish import BURN, SLACK, closed, descended
+from tubeway_plugins.tubes.joins.local_search import BURN, close_gap, reduce_burn
+from tubeway_plugins.tubes.joins.local_search import SETTINGS as LOCAL_SEARCH
 
-CANDIDATES, FINALISTS = 8, 2  # pairs of samples that are polished, and those polished twice more
-STIFFNESS = 30.0  # a miss in position weighs this many times the speed that covers it in a radian
-MARGIN = 2.0  # Hill radii from its moon, beyond which a patched model is fair
-NEIGHBOURS = 1.5  # pairs this near in time, and a quarter as near in angle, lead to one join
+
+@dataclass(frozen=True)
+class JoinSettings:
+    """The tuning of the search for a join."""
+
+    candidates: int = 8
+    """Pairs of samples from which a local search starts, since the burn has many local minima."""
+    finalists: int = 2
+    """The cheapest of their joins, which are searched twice more."""
+    position_weight: float = 30.0
+    """A miss in position weighs this many times the speed that covers it in a radian, since it must
+    vanish while one in velocity is only a burn."""
+    hill_radii: float = 2.0
+    """From its moon, beyond which a patched model is a fair approximation."""
+    separation: float = 1.5
+    """Pairs this near in time, and a quarter as near in angle, lead to one join."""
+    step_hill_radii: float = 0.1
+    """The unit of the local search: a move over which the misses are nearly linear."""
+
+
+SETTINGS = JoinSettings()
 
 
 class Point(NamedTuple):
@@ -70,41 +91,42 @@ class Meeting:
 
     origin: Bundle
     target: Bundle
-    longer: str = "Lengthen the tubes"
-    """How the user can let the arcs fly for longer: the remedy when they do not meet."""
 
     @cached_property
-    def hub(self) -> str | None:
+    def central_body(self) -> str | None:
         """The body that two systems share, or None within one system."""
         return shared_body(self.origin.system, self.target.system, "target")
 
     def coordinates(self, side: Bundle, states: Array) -> Array:
         """Three coordinates that must agree, then the velocity."""
-        if self.hub is None:
+        if self.central_body is None:
             return states
-        return polar(side.model, self.hub, states) / self._units
+        return polar(side.model, self.central_body, states) / self._units
 
     @cached_property
     def _units(self) -> Array:
         model = self.origin.model
         return np.repeat([model.length_km, model.length_km / model.time_s], 3)
 
-    def room(self, side: Bundle, states: Array) -> Array:
+    def clearance(self, side: Bundle, states: Array) -> Array:
         """Positive where a patch may be: not so near a moon that leaving it out would matter."""
-        if self.hub in (None, side.system.secondary.name):
+        if self.central_body in (None, side.system.secondary.name):
             return np.ones(states.shape[:-1])
-        return norm(states[..., :3] - [1 - side.system.mu, 0, 0]) / side.system.hill_radius - MARGIN
+        return (
+            norm(states[..., :3] - [1 - side.system.mu, 0, 0]) / side.system.hill_radius
+            - SETTINGS.hill_radii
+        )
 
     def cheapest(self, max_days: float = np.inf) -> tuple[Point, Point]:
         """The two points of the best join."""
         return self.joins(max_days)[0][1:]
 
     def joins(self, max_days: float = np.inf) -> list[Join]:
-        """Distinct joins, cheapest first, polished from the nearest pairs of samples."""
+        """Distinct joins, cheapest first, found from the nearest pairs of samples."""
         pairs, missed = self._near_pairs(max_days)
-        searches = [self._polished(*pair, max_days) for pair in pairs]
+        searches = [self._local_joins(*pair, max_days) for pair in pairs]
         best = [next(search) for search in searches]
-        for k in np.argsort([_cost(join) for join in best])[:FINALISTS]:
+        for k in np.argsort([_cost(join) for join in best])[: SETTINGS.finalists]:
             if best[k]:
                 *_, best[k] = islice(searches[k], 2)
         if not (joins := list(filter(None, best))):
@@ -114,17 +136,17 @@ class Meeting:
     def legs(self, leave: Point, arrive: Point) -> tuple[Leg, Leg]:
         """The two arcs on one clock, with the systems at the angle at which they meet."""
         first, second = self.origin.leg(*leave), self.target.leg(*arrive)
-        if self.hub and not (first.model.is_cr3bp and second.model.is_cr3bp):
-            return when_aligned(first, second, self.hub)
+        if self.central_body and not (first.model.is_cr3bp and second.model.is_cr3bp):
+            return when_aligned(first, second, self.central_body)
         first, second = in_sequence([first, second])
         return first, second
 
     def _near_pairs(self, max_days: float) -> tuple[list[tuple[Point, Point]], str]:
         """Distinct pairs of samples that nearly meet cheaply, and what to say if none will join."""
         sides, model = (self.origin, self.target), self.origin.model
-        clouds = [self._allowed(side) for side in sides]
-        places = [self.coordinates(side, c.states) for side, c in zip(sides, clouds, strict=True)]
-        weights = np.repeat([STIFFNESS, 1.0], 3)
+        sampled = [self._candidate_samples(side) for side in sides]
+        places = [self.coordinates(side, c.states) for side, c in zip(sides, sampled, strict=True)]
+        weights = np.repeat([SETTINGS.position_weight, 1.0], 3)
         tree, asked = KDTree(places[1] * weights, leafsize=64), places[0] * weights
         # Only the nearest tenth of the pairs can matter, and a bound makes the tree far quicker.
         reach = 1.1 * np.quantile(tree.query(asked[:: 1 + len(asked) // 500], eps=0.1)[0], 0.1)
@@ -133,58 +155,61 @@ class Meeting:
         picks = own, partner[own]
 
         cost, days = distance[own] * model.speed_m_s, np.zeros(len(own))
-        for side, cloud, pick in zip(sides, clouds, picks, strict=True):
-            cost = cost + side.burn_m_s(cloud.arcs[pick])
-            days = days + cloud.times[pick] * side.model.time_days
-        cost[days > max_days] += 1e9  # tried last, since polishing may yet shorten them
+        for side, samples, pick in zip(sides, sampled, picks, strict=True):
+            cost = cost + side.burn_m_s(samples.arcs[pick])
+            days = days + samples.times[pick] * side.model.time_days
+        cost[days > max_days] += 1e9  # tried last, since the local search may shorten them
         keys = np.hstack(
-            [np.c_[4 * c.arcs[k], c.times[k]] for c, k in zip(clouds, picks, strict=True)]
+            [np.c_[4 * c.arcs[k], c.times[k]] for c, k in zip(sampled, picks, strict=True)]
         )
         pairs: list[tuple[Point, Point]] = []
-        while len(pairs) < CANDIDATES and np.isfinite(cost).any():
+        while len(pairs) < SETTINGS.candidates and np.isfinite(cost).any():
             best = np.argmin(cost)
             a, b = (
-                Point(c.arcs[k[best]], c.times[k[best]]) for c, k in zip(clouds, picks, strict=True)
+                Point(c.arcs[k[best]], c.times[k[best]])
+                for c, k in zip(sampled, picks, strict=True)
             )
             pairs.append((a, b))
-            cost[np.abs(keys - keys[best]).max(axis=1) < NEIGHBOURS] = np.inf
+            cost[np.abs(keys - keys[best]).max(axis=1) < SETTINGS.separation] = np.inf
         gap_km = norm((places[0][picks[0]] - places[1][picks[1]])[:, :3]).min() * model.length_km
         apart = f"their nearest samples are {gap_km:,.6g} km apart"
-        if gulf := self._gulf(places[0][:, 0], places[1][:, 0]):
-            return pairs, gulf
+        if radial_gap := self._radial_gap(places[0][:, 0], places[1][:, 0]):
+            return pairs, radial_gap
         if days.min() > max_days:
             late = f"take {days.min():.4g} d or more"
             return pairs, f"{apart}, and {late}. Raise max_duration, or add energy"
-        return pairs, f"{apart}. {self.longer}, or add energy"
+        return pairs, f"{apart}. Lengthen the tubes, or add energy"
 
-    def _gulf(self, first: Array, second: Array) -> str | None:
+    def _radial_gap(self, first: Array, second: Array) -> str | None:
         """What to say if two moons' arcs, at these distances from their planet, keep well apart."""
         systems = self.origin.system, self.target.system
-        if any(system.primary.name != self.hub for system in systems):
+        if any(system.primary.name != self.central_body for system in systems):
             return None
         gap = max(first.min() - second.max(), second.min() - first.max())
         gap_km = gap * self.origin.model.length_km
         if gap_km < min(system.hill_radius * system.length_km for system in systems):
             return None
         return (
-            f"they stay {gap_km:,.0f} km apart in their distance from {self.hub}. Longer tubes "
-            "close such a gap only slowly, if at all. Use `moon-tour`, which crosses it by flybys"
+            f"they stay {gap_km:,.0f} km apart in their distance from {self.central_body}. "
+            "Longer tubes close such a gap only slowly, if at all. "
+            "Use `moon-tour`, which crosses it by flybys"
         )
 
-    def _allowed(self, side: Bundle) -> Samples:
-        cloud = side.samples()
-        keep = self.room(side, cloud.states) > 0
-        if side.terminus and side.tube.realm == "secondary" and self.hub:
-            keep &= _turned_back(side, cloud)
+    def _candidate_samples(self, side: Bundle) -> Samples:
+        """A bundle's samples at which a join may lie."""
+        samples = side.samples()
+        keep = self.clearance(side, samples.states) > 0
+        if side.terminus and side.tube.realm == "secondary" and self.central_body:
+            keep &= _after_neck_approach(side, samples)
         if not keep.any():
             raise SolverError(
                 f"No arc on the {side.tube.kind} side gets clear of the neck into the "
-                f"{side.tube.realm} realm in time. {self.longer}."
+                f"{side.tube.realm} realm in time. Lengthen the tubes."
             )
-        return Samples(*(part[keep] for part in cloud))
+        return Samples(*(part[keep] for part in samples))
 
-    def _polished(self, a: Point, b: Point, max_days: float) -> Iterator[Join | None]:
-        """The cheapest true join near a pair of samples, after each further round of descent.
+    def _local_joins(self, a: Point, b: Point, max_days: float) -> Iterator[Join | None]:
+        """The cheapest true join near a pair of samples, after each further local search.
 
         The unknowns are each side's free numbers and time.
         """
@@ -200,16 +225,22 @@ class Meeting:
             """The mismatch in position and velocity, and the excess over the limits."""
             ends = [(side, side.states(arcs, times)) for side, arcs, times in points(x)]
             days = x[:, split - 1] * sides[0].model.time_days + x[:, -1] * sides[1].model.time_days
-            margins = np.array([self.room(*ends[0]), self.room(*ends[1]), 1 - days / max_days]).T
+            margins = np.array(
+                [self.clearance(*ends[0]), self.clearance(*ends[1]), 1 - days / max_days]
+            ).T
             miss = self.coordinates(*ends[0]) - self.coordinates(*ends[1])
-            return np.concatenate([miss, np.minimum(margins - SLACK, 0)], axis=1)
+            return np.concatenate(
+                [miss, np.minimum(margins - LOCAL_SEARCH.limit_margin, 0)], axis=1
+            )
 
         def joined(x: Array) -> Join | None:
-            if (found := closed(misses, x, bounds, times if self.hub else None)) is None:
+            if (
+                found := close_gap(misses, x, bounds, times if self.central_body else None)
+            ) is None:
                 return None
             ends = list(points(found[None]))
             first, second = (Point(arcs[0], float(time[0])) for _, arcs, time in ends)
-            if not (self.origin.clear(*first) and self.target.clear(*second)):
+            if not (self.origin.reaches_realm(*first) and self.target.reaches_realm(*second)):
                 return None
             midcourse = norm(misses(found[None])[0, BURN]) * self.origin.model.speed_m_s
             termini = sum(side.burn_m_s(arcs)[0] for side, arcs, _ in ends)
@@ -220,7 +251,9 @@ class Meeting:
         x = np.clip(np.r_[a.arc[:-1], a.time, b.arc[:-1], b.time], *bounds)
         found = [joined(x)]
         while True:
-            x = descended(misses, x, bounds, 0.1 * self.origin.system.hill_radius)
+            x = reduce_burn(
+                misses, x, bounds, SETTINGS.step_hill_radii * self.origin.system.hill_radius
+            )
             found.append(joined(x))
             yield min(filter(None, found), key=_cost, default=None)
 
@@ -229,11 +262,11 @@ def _cost(join: Join | None) -> float:
     return join[0] if join else np.inf
 
 
-def _turned_back(side: Bundle, cloud: Samples) -> Array:
+def _after_neck_approach(side: Bundle, samples: Samples) -> Array:
     """Which samples come after their arc has been half way or more to the tube's own neck."""
     center = 1 - side.system.mu
-    near = (cloud.states[:, 0] - center) / (side.tube.starts[:, 0].mean() - center) > 0.5
-    arc = np.unique(cloud.arcs, axis=0, return_inverse=True)[1]
+    near = (samples.states[:, 0] - center) / (side.tube.starts[:, 0].mean() - center) > 0.5
+    arc = np.unique(samples.arcs, axis=0, return_inverse=True)[1]
     since = np.full(len(arc), np.inf)
-    np.minimum.at(since, arc[near], cloud.times[near])
-    return cloud.times > since[arc]
+    np.minimum.at(since, arc[near], samples.times[near])
+    return samples.times > since[arc]

@@ -40,16 +40,16 @@ class TubeNetwork(Stage[Table]):
         check_models(self.model, self.tubes, "tubes")
         if len({tube.system.primary.name for tube in self.tubes}) > 1:
             raise InputError("The tubes must belong to the moons of one planet.", "tubes")
-        if not self._facing():
+        if not self._facing_pairs():
             raise InputError(
                 "No unstable tube faces a stable one. Give an interior tube of one moon, and an "
                 "exterior tube of the other kind of the next moon inward.",
                 "tubes",
             )
-        for origin, target in self._facing():
+        for origin, target in self._facing_pairs():
             shared_body(origin.system, target.system, "tubes")
 
-    def _facing(self) -> list[tuple[Tube, Tube]]:
+    def _facing_pairs(self) -> list[tuple[Tube, Tube]]:
         """The unstable and stable tubes that share the space between two neighbouring moons."""
         radii = sorted({tube.system.length_km for tube in self.tubes})
 
@@ -66,7 +66,7 @@ class TubeNetwork(Stage[Table]):
         ]
 
     def run(self, context: Context) -> Result:
-        pairs, rows = self._facing(), []
+        pairs, rows = self._facing_pairs(), []
         with context.progress("Joining tubes", len(pairs)) as advance:
             for origin, target in pairs:
                 meeting = Meeting(on_tube(origin), on_tube(target))
@@ -97,9 +97,12 @@ class TubeNetwork(Stage[Table]):
                 for leg in fly(
                     tube.model, tube.starts[every], 0.0, tube.durations[every], density=4
                 ):
-                    seen, gap = tube.model.relative(planet.name, leg.t, leg.states), [[np.nan] * 2]
+                    relative, gap = (
+                        tube.model.relative(planet.name, leg.t, leg.states),
+                        [[np.nan] * 2],
+                    )
                     paths += [(leg.states[:, :2] + [tube.system.mu, 0]) * tube.model.length_km, gap]
-                    curves += [np.c_[norm(seen[:, :3]), norm(seen[:, 3:])], gap]
+                    curves += [np.c_[norm(relative[:, :3]), norm(relative[:, 3:])], gap]
             space.line(np.vstack(paths), f"{kind} tubes", kind, width=0.6)
             speeds.line(np.vstack(curves), f"{kind} tubes", kind, width=0.6)
         places = np.outer([0, *moons.values()], [1, 0])

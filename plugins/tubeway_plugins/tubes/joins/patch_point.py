@@ -98,8 +98,8 @@ def _figures(meeting: Meeting, trajectory: Trajectory) -> Iterator[Figure]:
         yield scene.tube(side.tube, f"{side.tube.kind} tube", side.tube.kind).trajectory(trajectory)
     yield from standard_figures(trajectory)
 
-    # The section holds the patch point: a cylinder about the hub, or else a plane of constant x.
-    labels = ("radial", "transverse") if meeting.hub else ("x", "y")
+    # The section through the patch point is a cylinder about the central body, or a plane of x.
+    labels = ("radial", "transverse") if meeting.central_body else ("x", "y")
     figure = Figure("The tubes' cuts at the patch point", *(f"{n} velocity (m/s)" for n in labels))
     ends = trajectory.legs[0].states[-1], trajectory.legs[1].states[0]
     patch = np.array([meeting.coordinates(s, end) for s, end in zip(sides, ends, strict=True)])

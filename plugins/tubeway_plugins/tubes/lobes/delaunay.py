@@ -37,7 +37,7 @@ class ApseSection:
 
     @cached_property
     def gm(self) -> float:
-        """The attraction of the Kepler problem that is nearest to the model: 1 in the CR3BP.
+        """The GM of the Kepler problem that is nearest to the model: 1 in the CR3BP.
 
         What the model adds is measured at rest, on the far side of the secondary's circle.
         """
@@ -49,13 +49,13 @@ class ApseSection:
     ) -> tuple[Array, Array]:
         """The times and states of each arc's next crossings. They are NaN where it makes none."""
         kind = Event.periapsis if self.interior else Event.apoapsis
-        event = kind(self.system.primary.name, stop=count, where=self._own_side)
+        event = kind(self.system.primary.name, stop=count, where=self._clear_of_secondary)
         hits = propagate(self.model, states, 0.0, duration, events=[event], impacts=impacts).hits[0]
         found = np.full((len(states), count, 7), np.nan)
         found[hits.arc, hits.number - 1] = np.c_[hits.t, hits.states]
         return found[..., 0], found[..., 1:]
 
-    def _own_side(self, t: float, state: Array) -> bool:
+    def _clear_of_secondary(self, t: float, state: Array) -> bool:
         """A close pass of the secondary can bend the path into an apse that is not the conic's."""
         return hypot(state[0] - 1 + self.system.mu, state[1]) > 3 * self.system.hill_radius
 

@@ -20,7 +20,7 @@ from tubeway_plugins.tubes.curves import signed_area
 from tubeway_plugins.tubes.lobes.delaunay import ApseSection
 from tubeway_plugins.tubes.lobes.turnstiles import Resonance
 
-MOST_RETURNS = 20_000_000  # of all samples together
+MAX_RETURNS = 20_000_000  # of all samples together
 
 
 class Lobes(Stage[Table]):
@@ -76,8 +76,8 @@ class Lobes(Stage[Table]):
                 raise InputError("Give a resonance on the same side of the secondary.", "target")
             if abs(other.period - self.orbit.period) < 1e-6:
                 raise InputError("It is the orbit's own resonance. Give another.", "target")
-            if self.returns * self.samples > MOST_RETURNS:
-                raise InputError(f"Keep returns × samples within {MOST_RETURNS:,}.", "samples")
+            if self.returns * self.samples > MAX_RETURNS:
+                raise InputError(f"Keep returns × samples within {MAX_RETURNS:,}.", "samples")
 
     def run(self, context: Context) -> Result:
         with context.progress("Growing the manifolds"):
@@ -125,16 +125,17 @@ class Lobes(Stage[Table]):
     def _transport(self, context: Context, own: Resonance, other: Resonance) -> Table:
         """Follow the lobe that leaves toward the other region into the one that enters it."""
         rising = other.saddles[:, 1].mean() > own.saddles[:, 1].mean()
-        source = _shape((own.upper if rising else own.lower).leaving)
-        gate = _shape((other.lower if rising else other.upper).entering)
-        points = _inside(source, self.samples, context.rng())
+        source = _union((own.upper if rising else own.lower).leaving)
+        entering_lobes = _union((other.lower if rising else other.upper).entering)
+        points = _sample_uniformly(source, self.samples, context.rng())
         duration = 3 * self.returns * self.orbit.period / len(own.saddles)
         starts = own.section.states(points)
         later = own.section.returns(starts, self.returns, duration, impacts=True)[1]
         path = np.concatenate([points[:, None], own.section.points(later)], axis=1)
         turns = 2 * np.pi * np.arange(-3, 4)  # a lobe's angle is not wrapped
         entered = np.any(
-            [shapely.contains_xy(gate, path[..., 0] + k, path[..., 1]) for k in turns], axis=0
+            [shapely.contains_xy(entering_lobes, path[..., 0] + k, path[..., 1]) for k in turns],
+            axis=0,
         )
         first = np.bincount(entered.argmax(axis=1)[entered.any(axis=1)], minlength=self.returns + 1)
         fraction = first / len(points)
@@ -143,13 +144,13 @@ class Lobes(Stage[Table]):
         )
 
 
-def _shape(lobes: list[Array]) -> shapely.Geometry:
+def _union(lobes: list[Array]) -> shapely.Geometry:
     shape = shapely.union_all([shapely.Polygon(lobe).buffer(0) for lobe in lobes])
     shapely.prepare(shape)
     return shape
 
 
-def _inside(shape: shapely.Geometry, count: int, rng: np.random.Generator) -> Array:
+def _sample_uniformly(shape: shapely.Geometry, count: int, rng: np.random.Generator) -> Array:
     """Points spread evenly over a shape, however thin, by way of its triangles."""
     triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(shape))
     areas = shapely.area(triangles)

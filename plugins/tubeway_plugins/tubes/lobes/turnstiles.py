@@ -18,10 +18,28 @@ from tubeway import Array, InputError, Orbit, SolverError, norm, propagate, stat
 from tubeway_plugins.tubes.curves import at_rows, crossings, signed_area
 from tubeway_plugins.tubes.lobes.delaunay import ApseSection
 
-OFFSET = 1e-7  # off the orbit, where s is 0
-OFF_SECTION = 0.0137  # of the period: a phase that is no simple fraction, and so no apse
-SPACING, MOST_POINTS = 4e-3, 20_000  # on a branch. The spacing is a share of its extent
-SLIVER = 12  # a lobe with fewer points may be no more than the chords of two curves that coincide
+
+@dataclass(frozen=True)
+class ManifoldSettings:
+    """How the manifolds are grown on the section."""
+
+    offset: float = 1e-7
+    """From the orbit, where s is 0: small enough for the linear mode, and far above rounding."""
+    start_phase: float = 0.0137
+    """Of the period. It is no simple fraction, and so no apse."""
+    min_multiplier: float = 1.1
+    """A less unstable orbit would take too many periods to grow its manifolds."""
+    spacing: float = 4e-3
+    """The largest gap between two points of a branch, as a share of the branch's extent."""
+    max_points: int = 20_000
+    """On a branch, which may stretch without bound near the secondary."""
+    image_tolerance: float = 0.02
+    """In s, within which a crossing is taken for another's image."""
+    least_lobe_points: int = 12
+    """A lobe with fewer may be no more than the chords of two curves that coincide."""
+
+
+SETTINGS = ManifoldSettings()
 
 
 class Curve(NamedTuple):
@@ -65,7 +83,7 @@ class Resonance:
     def of(orbit: Orbit) -> "Resonance":
         """Grow the manifolds of an unstable resonant orbit until they cross."""
         section = ApseSection.of(orbit)
-        chain = Chain(orbit, section)
+        chain = SaddleChain(orbit, section)
         angles = chain.saddles[:, 0]
         left = int(np.argmin(angles))
         gaps = (angles - angles[left] - 1e-9) % (2 * np.pi)
@@ -84,12 +102,12 @@ class Resonance:
         return Resonance(section, chain.saddles, lower, upper)
 
 
-class Chain:
+class SaddleChain:
     """The saddles of an orbit, and the branches of their manifolds."""
 
     def __init__(self, orbit: Orbit, section: ApseSection) -> None:
         self.orbit, self.section = orbit, section
-        begin = states_at(orbit.path, [OFF_SECTION * orbit.period])
+        begin = states_at(orbit.path, [SETTINGS.start_phase * orbit.period])
         times, states = section.returns(begin, 200, orbit.period)
         if not (count := int(np.isfinite(times).sum())):
             raise InputError(
@@ -100,19 +118,20 @@ class Chain:
         values, vectors = np.linalg.eig(monodromy)
         planar = np.flatnonzero(norm(np.abs(vectors[2::3].T)) < 1e-6)
         order = planar[np.argsort(np.abs(values[planar]))]
-        self.growth = values[order[-1]]
+        self.multiplier = values[order[-1]]
         self.vectors = {-1: vectors[:, order[0]], 1: vectors[:, order[-1]]}
-        if self.growth.imag or self.growth.real < 1.1:
+        if self.multiplier.imag or self.multiplier.real < SETTINGS.min_multiplier:
             raise InputError(
-                f"The orbit's largest multiplier in the plane is {self.growth:.4g}, but it must "
-                'be real and above 1.1. Use branch = "unstable", or another energy.',
+                f"The orbit's largest multiplier in the plane is {self.multiplier:.4g}, but it "
+                f"must be real and above {SETTINGS.min_multiplier}. "
+                'Use branch = "unstable", or another energy.',
                 "orbit",
             )
 
     def at(self, sense: int, saddle: int, sign: float, s: Array) -> Array:
         """Points of the unstable (1) or stable (−1) manifold of one saddle."""
         count, turns = len(self.saddles), np.floor(s).astype(int)
-        steps = sign * OFFSET * self.growth.real ** (s - turns)
+        steps = sign * SETTINGS.offset * self.multiplier.real ** (s - turns)
         seeds = self.start + steps[:, None] * self.vectors[sense].real
         number = turns * count + (saddle if sense > 0 else count - 1 - saddle)
         duration = sense * 1.5 * (turns.max() + 2) * self.orbit.period
@@ -128,8 +147,8 @@ class Chain:
             angles = np.unwrap(np.r_[angle, points[:, 0]])[1:]
             return Curve(s, np.c_[angles, points[:, 1]])
 
-        per_period = np.log(self.growth.real)
-        usual = np.log(1e3 / OFFSET) / per_period + 3
+        per_period = np.log(self.multiplier.real)
+        usual = np.log(1e3 / SETTINGS.offset) / per_period + 3
         for periods in usual, 3 * usual:  # in a weak resonance the apse then drifts, and slowly
             s = np.arange(0, periods, 0.05 / max(per_period, 1))
             rough = curve(s, self.at(sense, saddle, sign, s))
@@ -143,8 +162,10 @@ class Chain:
         s = s[s <= s[np.argmax(beyond)] + 1.05]
         points = rough.points[: len(s)]
         size = np.ptp(points[: np.argmax(beyond) + 1], axis=0)
-        while len(s) < MOST_POINTS:
-            gaps = np.flatnonzero(norm(np.diff(curve(s, points).points, axis=0) / size) > SPACING)
+        while len(s) < SETTINGS.max_points:
+            gaps = np.flatnonzero(
+                norm(np.diff(curve(s, points).points, axis=0) / size) > SETTINGS.spacing
+            )
             if not len(gaps := gaps[np.diff(s)[gaps] > 1e-9]):
                 break
             middles = (s[gaps] + s[gaps + 1]) / 2
@@ -159,7 +180,7 @@ def _turnstile(unstable: Curve, stable: Curve, outward: int) -> Turnstile:
     u, s = at_rows(unstable.s, np.sort(i)), at_rows(stable.s, j[np.argsort(i)])
     primary = s <= np.minimum.accumulate(s)  # the two manifolds have not crossed before
     u, s = u[primary], s[primary]
-    images = np.abs(u[:, None] + 1 - u) + np.abs(s[:, None] - 1 - s) < 0.02
+    images = np.abs(u[:, None] + 1 - u) + np.abs(s[:, None] - 1 - s) < SETTINGS.image_tolerance
     if not images.any():
         raise SolverError(
             f"The manifolds cross {len(u)} times, but no crossing and its image bound a turnstile. "
@@ -172,7 +193,10 @@ def _turnstile(unstable: Curve, stable: Curve, outward: int) -> Turnstile:
         lobe = np.vstack([unstable.between(u[k], u[k + 1]), stable.between(s[k + 1], s[k])])
         (leaving if outward * signed_area(lobe) < 0 else entering).append(lobe)
     areas = np.abs([signed_area(lobe) for lobe in leaving + entering])
-    if areas[[len(lobe) < SLIVER for lobe in leaving + entering]].sum() > 0.1 * areas.sum():
+    if (
+        areas[[len(lobe) < SETTINGS.least_lobe_points for lobe in leaving + entering]].sum()
+        > 0.1 * areas.sum()
+    ):
         raise SolverError(
             "The manifolds all but coincide, so the lobes are too thin to measure: about "
             f"{areas.sum():.0e} in area, or less. Lower the Jacobi constant."

@@ -4,6 +4,8 @@ Gómez, Koon, Lo, Marsden, Masdemont and Ross, "Invariant Manifolds, the Spatial
 and Space Mission Design". The paper slices a cut by keeping those of a million arcs that fall in a
 small box. Here the slice is traced through a mesh of the sphere, and Newton's method puts each of
 its points exactly on it, so it is a curve with an inside.
+
+A "place" names an arc: a unit vector of four numbers on a three-sphere, or a phase on an orbit.
 """
 
 from collections.abc import Callable, Sequence
@@ -37,8 +39,24 @@ from tubeway_plugins.phase_space.series.reduction import sphere_points
 from tubeway_plugins.phase_space.three_sphere import ThreeSphere
 from tubeway_plugins.tubes.curves import enclosed
 
-MESH = 6000  # vertices on the sphere
-SLICE_POINTS = 500  # a curve with fewer has its points doubled, twice at most
+
+@dataclass(frozen=True)
+class SliceSettings:
+    """How a slice is traced."""
+
+    vertices: int = 6000
+    """Of the mesh on the sphere. Each is one arc, and a curve smaller than a cell may be missed."""
+    points: int = 500
+    """A curve with fewer has its points doubled, so that its polygon follows it closely."""
+    doublings: int = 2
+    """At most, which bounds the work on a very small curve."""
+    max_move: float = 0.1
+    """In radians on the sphere. A point that Newton's method moves further is on another curve."""
+    offset_errors: float = 20.0
+    """A tube starts at least this many times the sphere's own error away from it."""
+
+
+SETTINGS = SliceSettings()
 NEWTON = NewtonSettings(
     tolerance=1e-8 / 300,  # well below what is acceptable, so that two arcs need no corrector
     acceptable=1e-8,
@@ -59,7 +77,7 @@ class Slice(Spec):
     z: Length
     """The height above the plane."""
     vz: Speed = Speed(0.0, dimensional=False)
-    """The rate of climb."""
+    """Its rate of change."""
 
     def of(self, model: Model) -> Array:
         """z and ż, in the model's units."""
@@ -100,7 +118,7 @@ class SpatialManifold:
     @staticmethod
     def of(sphere: ThreeSphere, kind: Kind, realm: Realm) -> "SpatialManifold":
         """The branch with an offset that is well above the sphere's own error."""
-        offset = max(Manifold.default_offset(sphere.system), 20 * sphere.error)
+        offset = max(Manifold.default_offset(sphere.system), SETTINGS.offset_errors * sphere.error)
         return SpatialManifold(sphere, kind, realm, offset)
 
     @property
@@ -130,7 +148,7 @@ class Cut:
     section: Section
     number: int
     duration: float
-    fences: Sequence[Event] = ()
+    stop_events: Sequence[Event] = ()
     """Events that end an arc short of the cut."""
 
     def places(self, count: int) -> Array:
@@ -148,7 +166,10 @@ class Cut:
     def at(self, places: Array) -> tuple[Array, Array]:
         """The signed flight times and the states, which are NaN where an arc does not get there."""
         model, end = self.manifold.model, self.manifold.sense * self.duration
-        events = [replace(self.section.event(model, stop=self.number), record=False), *self.fences]
+        events = [
+            replace(self.section.event(model, stop=self.number), record=False),
+            *self.stop_events,
+        ]
         arcs = propagate(model, self.seeds(places), 0.0, end, events=events, max_steps=100_000)
         return arcs.t, np.where((arcs.ended == 0)[:, None], arcs.states, np.nan)
 
@@ -160,14 +181,14 @@ class Cut:
 
         loops = []
         for loop in _zero_loops(miss):
-            for halvings in range(3):
-                if halvings:
+            for doubling in range(1 + SETTINGS.doublings):
+                if doubling:
                     middles = unit(loop + np.roll(loop, -1, axis=0))
                     loop = np.stack([loop, middles], axis=1).reshape(-1, 4)
                 found, errors = newton(miss, loop, NEWTON)
-                near = norm(found - loop) < 0.1  # others strayed to another curve
+                near = norm(found - loop) < SETTINGS.max_move
                 loop = unit(found[near & (errors < NEWTON.acceptable)])
-                if not 2 < len(loop) < SLICE_POINTS:
+                if not 2 < len(loop) < SETTINGS.points:
                     break
             if len(loop) > 2:
                 loops.append(loop)
@@ -183,17 +204,17 @@ class Cut:
 @cache
 def _mesh() -> tuple[Array, Array, Array]:
     """The sphere as tetrahedra: their vertices, their triangles, and which four bound each."""
-    places = sphere_points(MESH)
+    places = sphere_points(SETTINGS.vertices)
     corners = np.sort(scipy.spatial.ConvexHull(places).simplices)[
         :, list(combinations(range(4), 3))
     ]
-    keys = corners.astype(np.int64) @ MESH ** np.arange(3)
+    keys = corners.astype(np.int64) @ SETTINGS.vertices ** np.arange(3)
     _, first, faces = np.unique(keys, return_index=True, return_inverse=True)
     return places, corners.reshape(-1, 3)[first], faces.reshape(-1, 4)
 
 
 def _zero_loops(function: Callable[[Array], Array]) -> list[Array]:
-    """The curves on the sphere where two functions vanish, by marching through tetrahedra."""
+    """The curves on the sphere where two functions vanish, by marching tetrahedra."""
     places, triangles, faces = _mesh()
     weights = np.cross(*function(places)[triangles].transpose(2, 0, 1))
     pierced: Any = (weights > 0).all(axis=1) | (weights < 0).all(axis=1)

@@ -26,7 +26,7 @@ from tubeway_plugins.tubes.spatial.cuts import (
     sliceable,
 )
 
-BATCH = 20_000
+BATCH = 20_000  # arcs flown at once, which bounds the memory
 
 
 def spatial_tube(context: Context, last: Cut, count: int, at: Array | None) -> Result:
@@ -37,12 +37,12 @@ def spatial_tube(context: Context, last: Cut, count: int, at: Array | None) -> R
     manifold, angles = last.manifold, sphere_angles(count)
     assert isinstance(manifold, SpatialManifold)
     with context.progress("Flying the tube", count) as advance:
-        flown = []
+        batches = []
         for first in range(0, count, BATCH):
-            flown.append(_flown(last, hopf(angles[first : first + BATCH]), first))
-            advance(len(flown[-1][0]))
+            batches.append(_fly_batch(last, hopf(angles[first : first + BATCH]), first))
+            advance(len(batches[-1][0]))
     starts, durations, closest, crashed, cut, arc, times, states = map(
-        np.concatenate, zip(*flown, strict=True)
+        np.concatenate, zip(*batches, strict=True)
     )
     tube = Tube(
         model=manifold.model,
@@ -70,8 +70,12 @@ def spatial_tube(context: Context, last: Cut, count: int, at: Array | None) -> R
     return Result(tube, {"impacts": crashed.sum(), "cut_points": len(cut)}, tables, figures)
 
 
-def _flown(last: Cut, places: Array, first: int) -> tuple[Array, ...]:
-    """For each arc its start, duration, least distance and fate; then for each crossing its own."""
+def _fly_batch(last: Cut, places: Array, first: int) -> tuple[Array, ...]:
+    """A batch of arcs, numbered from `first`, as arrays that concatenate.
+
+    They are the starts, the durations, the least distance from the secondary and the impacts, and
+    then each crossing's number, arc, time and state.
+    """
     model, system = last.manifold.model, last.manifold.system
     starts, end = last.manifold.seeds(places), last.manifold.sense * last.duration
     events = [last.section.event(model), Event.periapsis(system.secondary.name)]
