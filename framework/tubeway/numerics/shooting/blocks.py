@@ -160,7 +160,7 @@ class ConditionBlock:
         self.rows = np.empty((len(nodes), 0), int)
         self.kept: Array | slice = slice(None)
         """Which of the function's numbers are rows of the problem."""
-        self.steps = np.full(self.columns.shape, self.step)
+        self.steps: Array = np.full(self.columns.shape, self.step)
         time_scales = segments.scaling.time_scale[nodes]
         self.steps[:, : own.shape[1] : width] *= time_scales / segments.time_unit
 
@@ -230,7 +230,7 @@ def condition_hessians(
     values, hessians = condition_values(blocks, trials), []
     for block, found, (i, j, _) in zip(blocks, values, stencils, strict=True):
         f = np.vecdot(found, multipliers[block.rows])
-        count, size = len(block.steps), block.steps.shape[1]
+        count, size = block.steps.shape
         second, areas = np.empty((count, size, size)), 4 * block.steps[:, i] * block.steps[:, j]
         second[:, i, j] = second[:, j, i] = (f[0] + f[1] - f[2] - f[3]).T / areas
         hessians.append(second)
