@@ -134,6 +134,7 @@ class Stepper:
         self.state = slice(Field.STATE, Field.STATE + self.size)
         self.remaining = slice(self.state.stop + events, self.state.stop + 2 * events)
         self.parameters, self.idle = slice(self.remaining.stop, None), idle
+        self.driver = driver()
         self.control = np.zeros(Control.DIRECTIONS + events)
         self.control[Control.SIZE], self.control[Control.EVENTS] = self.size, events
         self.control.view(np.uint64)[Control.EXPANSION] = code.address
@@ -159,7 +160,7 @@ class Stepper:
         table = self._fill_table(flight, chosen)
         while True:
             self.control[Control.DENSITY] = flight.density
-            unfinished = driver().call(*self.addresses)
+            unfinished = self.driver.call(*self.addresses)
             stopped = self.control[Control.HITS] and self._report_hits(flight, arcs, table)
             if flight.density:
                 self._report_samples(flight, arcs, table, stopped)
