@@ -29,7 +29,7 @@ from tubeway_plugins.tubes.joins.local_search import SETTINGS as LOCAL_SEARCH
 class JoinSettings:
     """The tuning of the search for a join."""
 
-    candidates: int = 8
+    candidates: int = 10
     """Pairs of samples from which a local search starts, since the burn has many local minima."""
     finalists: int = 2
     """The cheapest of their joins, which are searched twice more."""
