@@ -26,7 +26,7 @@ def rows() -> Iterator[Row]:
     planners = [Planner(request, tubeway.Context(model.system, model, seed)) for seed in range(4)]
 
     began = time.process_time()
-    count = len(transfers.returns(planners[0].grid))
+    count = len(transfers.return_transfers(planners[0].grid))
     table = time.process_time() - began
     yield Row(f"{count:,} leveraging transfers, in CPU time", table, count * _brent(), 100)
 
@@ -40,7 +40,7 @@ def _brent() -> float:
     """The CPU time in which Brent's method solves one transfer, on the same formulas."""
 
     def phase(pump: float, slow: float) -> float:
-        return transfers._Arcs(1.05 * slow, slow, pump, 1).flown(1, 1, 5, 2)[2] - 1
+        return transfers._EllipsePair(1.05 * slow, slow, pump, 1).timing(1, 1, 5, 2)[2] - 1
 
     began = time.process_time()
     for slow in np.linspace(0.08, 0.15, SAMPLE):

@@ -5,10 +5,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import tubeway
+from tubeway_plugins.tours.ellipses import wrapped
 from tubeway_plugins.tours.leveraging.cost_to_go import Graph
-from tubeway_plugins.tours.leveraging.encounters import SHARE, disturbance_m_s
-from tubeway_plugins.tours.leveraging.tisserand import Grid, wrapped
-from tubeway_plugins.tours.leveraging.transfers import hops, returns
+from tubeway_plugins.tours.leveraging.encounters import SETTINGS, disturbance_m_s
+from tubeway_plugins.tours.leveraging.tisserand import Grid
+from tubeway_plugins.tours.leveraging.transfers import intermoon_transfers, return_transfers
 from tubeway_plugins.tours.moons import Moon
 
 
@@ -16,12 +17,12 @@ from tubeway_plugins.tours.moons import Moon
 def grid():
     model = tubeway.Model.named("concentric", system="uranus-titania", moons=["oberon"])
     moons = [Moon(model, name) for name in ("titania", "oberon")]
-    return Grid.spanning(moons, {"titania": 840.0, "oberon": 810.0}, {})
+    return Grid.for_moons(moons, {"titania": 840.0, "oberon": 810.0}, {})
 
 
 @pytest.fixture(scope="module")
 def table(grid):
-    return returns(grid)
+    return return_transfers(grid)
 
 
 def arrival(grid, transfer, t, leveraged):
@@ -69,11 +70,11 @@ def test_a_burn_at_the_far_apse_changes_v_infinity_by_several_times_its_size(gri
 
 
 @pytest.mark.parametrize("pair", [(0, 1), (1, 0)])
-def test_a_hop_meets_the_other_moon_at_its_true_phase(grid, pair):
+def test_an_intermoon_transfer_meets_the_other_moon_at_its_true_phase(grid, pair):
     rng = np.random.default_rng(1)
     level = rng.choice(np.flatnonzero(grid.moon == pair[0]), 60)
     pump, t = rng.uniform(-np.pi, np.pi, 60), rng.uniform(0, 100, 60)
-    row, found = hops(grid, pair, level, pump, t)
+    row, found = intermoon_transfers(grid, pair, level, pump, t)
     assert (np.abs(wrapped(found.pump - pump[row])) <= grid.turn[level[row]] + 1e-9).all()
     for k in rng.choice(len(row), 5, replace=False):
         miss, v, angle = arrival(grid, found[k], t[row[k]], leveraged=False)
@@ -84,12 +85,12 @@ def test_a_hop_meets_the_other_moon_at_its_true_phase(grid, pair):
 def test_a_pass_that_was_not_planned_is_charged_and_the_planned_flybys_are_not(grid):
     level = np.full(200, np.flatnonzero(grid.moon == 0)[-5])
     t = np.linspace(0, 50, 200)
-    row, found = hops(grid, (0, 1), level, np.full(200, 0.6), t)
+    row, found = intermoon_transfers(grid, (0, 1), level, np.full(200, 0.6), t)
     usual = np.median(disturbance_m_s(grid, found, t[row]))
     assert usual < 20
     found.duration[:] += 2 * np.pi  # now the meeting is on the way, and no longer the flyby
     found.burn_time[:] = found.duration
-    assert np.median(disturbance_m_s(grid, found, t[row])) > 1000 * SHARE
+    assert np.median(disturbance_m_s(grid, found, t[row])) > 1000 * SETTINGS.impulse_share
 
 
 def test_the_cost_to_go_is_concave_in_the_price_of_time_and_at_most_that_of_stopping(grid, table):

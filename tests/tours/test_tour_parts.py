@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import tubeway
-from tubeway_plugins.tours.captures import stay_of
+from tubeway_plugins.tours.captures import longest_transit
 from tubeway_plugins.tours.ellipses import tisserand
-from tubeway_plugins.tours.meeting import pareto
 from tubeway_plugins.tours.moon_tour import MoonTour
 from tubeway_plugins.tours.moons import Moon
+from tubeway_plugins.tours.selection import pareto_front
 from tubeway_plugins.tours.stops import Stop
 from tubeway_plugins.tours.summary import days_within, resonance
-from tubeway_plugins.tours.visits import visits
+from tubeway_plugins.tours.visits import sample_visits
 from tubeway_plugins.tours.waypoints import Waypoint, legs_of
 
 MODEL = tubeway.Model.named(
@@ -33,7 +33,7 @@ def test_a_moon_is_at_rest_in_its_own_frame_at_all_times():
     planet = GANYMEDE.rotating(t, MODEL.state_of("jupiter", t))
     assert np.abs(rotating - GANYMEDE.center).max() < 1e-12
     assert np.abs(planet - [-GANYMEDE.system.mu, 0, 0, 0, 0, 0]).max() < 1e-10
-    assert np.allclose(GANYMEDE.placed(t, planet), MODEL.state_of("jupiter", t), atol=1e-10)
+    assert np.allclose(GANYMEDE.from_rotating(t, planet), MODEL.state_of("jupiter", t), atol=1e-10)
 
 
 def test_tisserands_parameter_is_the_jacobi_constant_far_from_the_moon():
@@ -62,17 +62,17 @@ def test_loops_are_whole_turns_inside_the_hill_sphere(turns):
     radius = GANYMEDE.system.hill_radius * (0.2 + 1.5 * along**4)
     path = np.tile(GANYMEDE.center, (len(along), 1))
     path[:, :2] += radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
-    assert stay_of(GANYMEDE, path).loops() == pytest.approx(abs(turns))
+    assert longest_transit(GANYMEDE, path).loops() == pytest.approx(abs(turns))
 
 
 @pytest.mark.parametrize("heading", [-1, 1])
-def test_captures_go_from_neck_to_neck_with_their_loops(heading):
+def test_captures_go_from_neck_to_neck_with_their_loops(direction):
     system = GANYMEDE.system
-    waypoint = Waypoint(GANYMEDE, Stop(body="ganymede", loops=2), -heading, heading, 2731.2)
-    found = visits(waypoint, 0.1, 10, np.random.default_rng(0))
+    waypoint = Waypoint(GANYMEDE, Stop(body="ganymede", loops=2), -direction, direction, 2731.2)
+    found = sample_visits(waypoint, 0.1, 10, np.random.default_rng(0))
     for path in found.paths(GANYMEDE):
         x, y = (path.states - GANYMEDE.center)[:, :2].T
-        assert x[0] * heading < 0 < x[-1] * heading
+        assert x[0] * direction < 0 < x[-1] * direction
         assert 2 < np.ptp(np.unwrap(np.arctan2(y, x))[[0, -1]]) / (2 * np.pi) < 3.5
         assert path.distances_km("ganymede")[0] > 2731.2
         assert 3 < system.jacobi(path.states[0]) < system.jacobi(system.point("L2"))
@@ -82,7 +82,7 @@ def test_the_front_is_what_nothing_beats():
     days, cost = np.random.default_rng(0).integers(0, 40, (2, 200))
     beaten = (days[:, None] >= days) & (cost[:, None] >= cost)
     beaten &= (days[:, None] > days) | (cost[:, None] > cost)
-    front = pareto(days, cost.astype(float))
+    front = pareto_front(days, cost.astype(float))
     best = set(zip(days[~beaten.any(axis=1)], cost[~beaten.any(axis=1)], strict=True))
     assert list(zip(days[front], cost[front], strict=True)) == sorted(best)
 
@@ -96,12 +96,12 @@ def test_a_moon_between_two_stops_is_passed_through_its_necks_if_it_may_be(keys,
     stops = [{"body": "io"}, {"body": "europa"}, {"body": "callisto"}]
     legs = legs_of(MoonTour(**{"stops": stops, "max_duration": "4 yr"} | keys).request(model))
     assert [target.moon.name for _, target in legs] == ["europa", *passed, "callisto"]
-    assert {(end.came, end.goes) for leg in legs for end in leg} == {(-1, 1)}
+    assert {(end.entry_realm, end.exit_realm) for leg in legs for end in leg} == {(-1, 1)}
 
 
 def test_a_tour_that_turns_back_leaves_by_the_neck_of_its_entry():
     orbit = {"body": "ganymede", "altitude": "200 km", "orbit": "circular"}
     stops = [{"body": "ganymede"}, {"body": "europa"}, orbit, {"body": "europa"}]
     legs = legs_of(MoonTour(stops=stops, max_duration="4 yr", begin="interior").request(MODEL))
-    sides = [(end.came, end.goes) for leg in legs for end in leg]
+    sides = [(end.entry_realm, end.exit_realm) for leg in legs for end in leg]
     assert sides == [(-1, -1), (1, 1), (1, 1), (-1, 0), (0, -1), (1, -1)]

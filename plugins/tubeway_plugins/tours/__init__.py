@@ -1,1 +1,6 @@
-"""The `moon-tour` stage: visits to moons, the search between them, and their joining."""
+"""The `moon-tour` stage, which has two planners.
+
+`planner` uses the tubes and resonances of heavy moons. For each leg it samples arcs through the
+moons' necks (`visits`), searches the Keplerian map between them (`search`), and corrects the best
+routes by multiple shooting (`correction`). `leveraging` uses hyperbolic flybys and v∞ leveraging.
+"""

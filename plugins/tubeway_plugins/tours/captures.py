@@ -1,4 +1,4 @@
-"""What makes a temporary capture, measured on a path in the moon's rotating frame."""
+"""Temporary captures: their loops and realms, measured on a path in the moon's rotating frame."""
 
 from dataclasses import replace
 from math import tau
@@ -10,8 +10,8 @@ from tubeway import Array, Event, Leg, Trajectory, norm, propagate
 from tubeway_plugins.tours.moons import Moon
 
 
-class Stay(NamedTuple):
-    """An unbroken stay in a moon's Hill sphere. The indices are those of the path's samples."""
+class HillTransit(NamedTuple):
+    """One unbroken passage through a moon's Hill sphere, by the indices of the path's samples."""
 
     first: int
     last: int
@@ -32,22 +32,25 @@ class Stay(NamedTuple):
         return int(self.periapses[self.heights[self.periapses].argmin()])
 
 
-def stay_of(moon: Moon, rotating: Array) -> Stay | None:
-    """The stay with the most turns, if the path has a periapsis in the Hill sphere."""
+def longest_transit(moon: Moon, rotating: Array) -> HillTransit | None:
+    """The transit with the most turns, or None if that has no periapsis or there is none."""
     r = rotating[:, :3] - moon.center[:3]
     heights, angle = norm(r) / moon.system.hill_radius, np.unwrap(np.arctan2(r[:, 1], r[:, 0]))
     edges = np.flatnonzero(np.diff(heights < 1, prepend=False, append=False)).reshape(-1, 2)
     if not len(edges):
         return None
     first, last = max(edges - [0, 1], key=lambda run: abs(angle[run[1]] - angle[run[0]]))
-    bends = np.diff(np.sign(np.diff(heights[first : last + 1])))
-    periapses, apoapses = (first + 1 + np.flatnonzero(side * bends > 1) for side in (1, -1))
+    extrema = np.diff(np.sign(np.diff(heights[first : last + 1])))
+    periapses, apoapses = (first + 1 + np.flatnonzero(side * extrema > 1) for side in (1, -1))
     turns = np.abs(angle - angle[first]) / tau
-    return Stay(first, last, periapses, apoapses, turns, heights) if len(periapses) else None
+    return HillTransit(first, last, periapses, apoapses, turns, heights) if len(periapses) else None
 
 
-def side_of(moon: Moon, rotating: Array) -> Array:
-    """1 for states near a moon that are outside its orbit and on a larger one, −1 within, or 0."""
+def realm_of(moon: Moon, rotating: Array) -> Array:
+    """The realm of states near a moon: 1 for the exterior, −1 for the interior, and 0 if unclear.
+
+    Both the distance from the planet and the semi-major axis must be on that side of the moon's.
+    """
     r = rotating[..., :3] + [moon.system.mu, 0, 0]
     speed = norm(rotating[..., 3:] + np.cross([0, 0, 1], r))
     outside, larger = np.sign(norm(r) - 1), np.sign(1 - 2 / norm(r) + speed**2)
@@ -59,10 +62,10 @@ class Capture(NamedTuple):
 
     moon: Moon
     path: Leg
-    stay: Stay
+    transit: HillTransit
     loops: int
-    sides: tuple[int, int]
-    """The realms that it came from and left for, as `side_of` gives them."""
+    realms: tuple[int, int]
+    """The realms that it came from and left for, as `realm_of` gives them."""
 
 
 def flown_capture(
@@ -73,15 +76,15 @@ def flown_capture(
     during = slice(np.searchsorted(t, start), np.searchsorted(t, end, "right"))
     path = Leg(moon.model, t[during], states[during])
     rotating = moon.rotating(path.t, path.states)
-    if (stay := stay_of(moon, rotating)) is None:
+    if (transit := longest_transit(moon, rotating)) is None:
         return None
-    came, went = side_of(moon, rotating[[0, -1]]).astype(int).tolist()
-    return Capture(moon, path, stay, int(stay.loops(last)), (came, went))
+    entered, left = realm_of(moon, rotating[[0, -1]]).astype(int).tolist()
+    return Capture(moon, path, transit, int(transit.loops(last)), (entered, left))
 
 
-def ended_in(trajectory: Trajectory, capture: Capture) -> Trajectory:
+def truncate_at_periapsis(trajectory: Trajectory, capture: Capture) -> Trajectory:
     """The trajectory up to the last periapsis of its last capture."""
-    path, before = capture.path, capture.stay.periapses[-1] - 1
+    path, before = capture.path, capture.transit.periapses[-1] - 1
     low = Event.periapsis(capture.moon.name, stop=1)
     end = propagate(path.model, path.states[before], path.t[before], path.t[-1], events=[low])
     *legs, leg = (leg for leg in trajectory.legs if leg.t[0] < end.t)

@@ -1,7 +1,7 @@
-"""Osculating ellipses about the planet, by their apses: the states of the periapse map."""
+"""Osculating ellipses about the planet, given by their apses: the states of the Keplerian map."""
 
 from dataclasses import dataclass
-from math import pi
+from math import pi, tau
 
 import numpy as np
 
@@ -11,24 +11,24 @@ from tubeway_plugins.phase_space.conics import semi_major_axis
 
 @dataclass(frozen=True)
 class Ellipses(Rows):
-    """Half revolutions, each from an apse. The units are those of a `Crossing`."""
+    """Half revolutions, each from an apse. The units are those of a `PatchedMap`."""
 
-    here: Array
+    this_apse: Array
     """The logarithm of that apse's radius."""
-    opposite: Array
-    """That of the next."""
-    from_origin: Array
+    next_apse: Array
+    """The logarithm of the opposite apse's radius."""
+    origin_angle: Array
     """The apse's longitude, less the mean longitude of the moon that the path has left."""
-    from_target: Array
-    """The same from the moon that it seeks."""
+    target_angle: Array
+    """The same, less that of the moon that it is to reach."""
     t: Array
     """The time since the path began."""
     cost_m_s: Array
     """The burns so far."""
     dose_m_s: Array
-    """What the time near the planet has been charged so far."""
-    tied_m_s: Array
-    """The sum of the target's kicks, which shows how far the path depends on that moon's phase."""
+    """The penalty so far for the time within the radiation radius."""
+    target_flybys_m_s: Array
+    """The Δv that the target's flybys have been worth: how much its phase matters to the path."""
 
 
 def state_at_apse(gm: float, here_km: Array, opposite_km: Array, longitude: Array) -> Array:
@@ -64,3 +64,8 @@ def share_within(one: Array, other: Array, radius: float) -> Array:
     axis, spread = (one + other) / 2, np.abs(one - other) / 2
     anomaly = np.arccos(((axis - radius) / spread).clip(-1, 1))
     return (anomaly - spread / axis * np.sin(anomaly)) / pi
+
+
+def wrapped(angle: Array) -> Array:
+    """Angles reduced to the range from −π to π."""
+    return angle - tau * np.rint(angle * (1 / tau))

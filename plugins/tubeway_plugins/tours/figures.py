@@ -7,10 +7,10 @@ import numpy as np
 from tubeway import Figure, Scene, Table, Trajectory, norm
 from tubeway_plugins.tours.captures import samples
 from tubeway_plugins.tours.leveraging.figures import tisserand_graph
-from tubeway_plugins.tours.leveraging.planner import suits
-from tubeway_plugins.tours.moons import EDGE, Moon
+from tubeway_plugins.tours.leveraging.planner import applies
+from tubeway_plugins.tours.moons import VISIT_HILL_RADII, Moon
 from tubeway_plugins.tours.request import Plan, Request
-from tubeway_plugins.tours.summary import cruise, days_of, days_within
+from tubeway_plugins.tours.summary import cruise_apses, days_of, days_within
 
 MOST_LABELS = 10
 
@@ -23,7 +23,7 @@ def tour_figures(
     moons = [Moon(request.model, name) for name in request.assists]
     yield _overview(tour, moons)
     yield _resonances(tour, moons, assists)
-    leveraged = suits(request) and len(assists)
+    leveraged = applies(request) and len(assists)
     yield tisserand_graph(moons, assists) if leveraged else _tisserand(tour, moons)
     for number, stop in enumerate(request.stops):
         yield _close_up(plan, Moon(request.model, stop.body), number)
@@ -38,13 +38,13 @@ def _overview(tour: Trajectory, moons: Sequence[Moon]) -> Scene:
     scene = Scene("The tour", "inertial", center=moons[0].planet, plane="xy")
     scene.trajectory(tour, width=1)
     for moon in moons:
-        circle = moon.arm(tour.legs[0].t[0] + np.linspace(0, 2 * np.pi, 181) / moon.rate)[:, :3]
+        circle = moon.state(tour.legs[0].t[0] + np.linspace(0, 2 * np.pi, 181) / moon.rate)[:, :3]
         scene.line(circle, moon.name.title(), width=1.5, dash="dash")
     return scene.labels(np.zeros((1, 3)), [moons[0].planet.title()])
 
 
 def _resonances(tour: Trajectory, moons: Sequence[Moon], assists: Table) -> Figure:
-    t, low, high = cruise(tour)
+    t, low, high = cruise_apses(tour)
     days = days_of(tour, t)
     figure = Figure("The path across the resonances", x="days", y="distance from the planet (km)")
     for name, radii in (("apoapsis", high), ("periapsis", low)):
@@ -64,7 +64,7 @@ def _resonances(tour: Trajectory, moons: Sequence[Moon], assists: Table) -> Figu
 
 def _tisserand(tour: Trajectory, moons: Sequence[Moon]) -> Figure:
     """The orbits flown, among the curves on which each moon's necks open."""
-    t, low, high = cruise(tour)
+    t, low, high = cruise_apses(tour)
     figure = Figure("Tisserand plot", x="apoapsis (km)", y="periapsis (km)")
     radii = [moon.system.length_km for moon in moons]
     for moon in moons:
@@ -94,7 +94,10 @@ def _close_up(plan: Plan, moon: Moon, number: int) -> Scene:
         what, during = "The stay at", plan.stays[number].t[0]
     else:
         what, during = ("Arriving at", t[-1]) if number else ("Leaving", t[0])
-    away = t[norm(moon.model.relative(moon.name, t, states)[:, :3]) > 1.01 * EDGE * moon.hill_km]
+    away = t[
+        norm(moon.model.relative(moon.name, t, states)[:, :3])
+        > 1.01 * VISIT_HILL_RADII * moon.hill_km
+    ]
     part = t >= away[away < during].max(initial=t[0])
     part &= t <= away[away > during].min(initial=t[-1])
     rotating = moon.rotating(t[part], states[part])

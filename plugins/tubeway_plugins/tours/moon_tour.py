@@ -30,6 +30,7 @@ from tubeway import (
 from tubeway_plugins.keys import blamed
 from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.results import DELAY, NOTICE, delay
+from tubeway_plugins.spice.origins import is_ephemeris
 from tubeway_plugins.tours.figures import tour_figures
 from tubeway_plugins.tours.leveraging import planner as leveraging
 from tubeway_plugins.tours.moons import Moon, moons_of
@@ -56,7 +57,7 @@ class MoonTour(Stage[Trajectory]):
     stops: tuple[Stop, ...] = Field(min_length=2, max_length=8)
     """Moons of one planet, in any order."""
     max_duration: PositiveDuration
-    """The longest flight, with its stays. More time buys more gravity assists."""
+    """The longest flight, with its stays. More time allows more gravity assists."""
     window: PositiveDuration | None = None
     """Start within this time after the epoch. By default the first two moons' synodic period."""
     begin: Literal["exterior", "interior"] | None = None
@@ -79,7 +80,8 @@ class MoonTour(Stage[Trajectory]):
         "lowest_altitude_km": "The least height above any moon.",
         "patched_conic_m_s": "The same stops, joined by Hohmann ellipses and burns at periapsis.",
         "radiation_days": "The time spent within `radiation_radius`.",
-        "flybys": "The gravity assists between the stops.",
+        "flybys": "The gravity assists between the stops: passes within 8 Hill radii that change "
+        "the orbit. The report's timeline marks only those within 3.",
         "stay_days": "The time in orbit at each middle stop that has one, in order.",
         **DELAY,
         **NOTICE,
@@ -98,19 +100,19 @@ class MoonTour(Stage[Trajectory]):
             if isinstance(names := getattr(self, key), tuple | dict):
                 with blamed(key):
                     check_moons(model, names)
-        if self.begin and not self.stops[0].turns:
+        if self.begin and not self.stops[0].required_loops:
             raise InputError("The tour does not start with a capture. Remove begin.", "begin")
         if isinstance(self.minimize, Weights) and self.minimize.radiation_day.of(model) < 0:
             raise InputError(
                 "A weight cannot be negative. Give 0 or more.", "minimize.radiation_day"
             )
         _check_times(request := self.request(model))
-        if leveraging.suits(request):
+        if leveraging.applies(request):
             leveraging.check(request)
 
     def run(self, context: Context) -> Result:
         model, request = context.model, self.request(context.model)
-        plans = [_planned(request, context)]
+        plans = [_plan(request, context)]
         notes = list(_add_quicker(plans, self.front, request, context))
         plan = min(plans, key=lambda own: merit_m_s(request, own.tour))
         tour, captures = plan.tour, [plan.captures[number] for number in sorted(plan.captures)]
@@ -180,14 +182,14 @@ class MoonTour(Stage[Trajectory]):
         for name, floor_km in floors_km.items():
             own = [stop for stop in self.stops if stop.body == name]
             asked_km = [s.periapsis.radius_km(model) - SLACK_KM for s in own if s.periapsis]
-            raised = own and all(stop.turns and stop.periapsis for stop in own)
+            raised = own and all(stop.required_loops and stop.periapsis for stop in own)
             floors_km[name] = min(asked_km if raised else [floor_km, *asked_km])
         return floors_km
 
 
 def _check_times(request: Request) -> None:
     """Refuse stays that leave no time to travel, and dates that the model does not cover."""
-    model, (_, latest) = request.model, request.window
+    model, (earliest, latest) = request.model, request.window
     if request.stays >= request.limit:
         raise InputError(
             f"The stays alone take {request.stays * model.time_days:g} days. Allow more.",
@@ -196,16 +198,21 @@ def _check_times(request: Request) -> None:
     if latest + request.limit > model.span[1]:
         first, last, end = (Epoch(t).iso("TDB")[:10] for t in (*model.span, latest + request.limit))
         key = "window" if latest > model.span[1] else "max_duration"
+        remedy = "a kernel with later dates"
+        if is_ephemeris(model):
+            bodies = [body.naif for body in model.masses.values()]
+            if command := model.spice.fetching_more(bodies, earliest, latest + request.limit):
+                remedy = f"more dates, by {command}"
         raise InputError(
             f"The tour may last until {end}, but the kernels cover {first} to {last}. "
-            f"Give an earlier epoch, a shorter {key}, or a kernel with later dates.",
+            f"Give an earlier epoch, a shorter {key}, or {remedy}.",
             key,
         )
 
 
-def _planned(request: Request, context: Context) -> Plan:
+def _plan(request: Request, context: Context) -> Plan:
     """The tour, by the method that suits it."""
-    if leveraging.suits(request):
+    if leveraging.applies(request):
         return leveraging.plan(request, context)
     return Planner(request, context).plan()
 
@@ -218,7 +225,7 @@ def _add_quicker(
     quickest, slowest = plans[0].estimates[:, 0].min(), plans[0].tour.days / day
     for limit in np.linspace(quickest, slowest, count + 2)[1:-1]:
         try:
-            plans.append(_planned(replace(request, limit=min(limit, request.limit)), context))
+            plans.append(_plan(replace(request, limit=min(limit, request.limit)), context))
         except SolverError:
             yield f"No tour was found for the front within {limit * day:.1f} days."
 

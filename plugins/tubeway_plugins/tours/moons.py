@@ -1,4 +1,4 @@
-"""A moon of a tour: its mean orbit, and its three-body problem placed on its true one."""
+"""A moon of a tour: its mean orbit, and the map between its three-body problem and the model."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from tubeway import Array, Model, System, norm, unit
 from tubeway_plugins.phase_space.conics import semi_major_axis
 
-EDGE = 3.0  # Hill radii from a moon, where a visit begins and ends
-CLEAR = 4.0  # Hill radii from every moon, beyond which the conic about the planet means something
-ROUGH = 1e-10  # the tolerance of the searches; what they find is flown again exactly
-FITTED = 60, 401  # the revolutions over which a mean orbit is fitted, and the samples in them
+VISIT_HILL_RADII = 3.0  # the distance from a moon at which a visit begins and ends
+CLEAR_HILL_RADII = 4.0  # beyond this the osculating conic about the planet is meaningful
+SEARCH_TOLERANCE = 1e-10  # of the integration; what a search finds is flown again exactly
+FIT_REVOLUTIONS, FIT_SAMPLES = 60, 401  # over which a mean orbit is fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Moon:
         return system
 
     @cached_property
-    def alone(self) -> Model:
+    def three_body(self) -> Model:
         """The three-body model of `system`."""
         return Model.three_body(self.system)
 
@@ -42,7 +42,7 @@ class Moon:
 
     @property
     def center(self) -> Array:
-        """Its state in `alone`."""
+        """Its state in `three_body`."""
         return np.array([1 - self.system.mu, 0, 0, 0, 0, 0])
 
     @property
@@ -53,11 +53,11 @@ class Moon:
     @property
     def speed_m_s(self) -> float:
         """Its speed about the planet."""
-        return self.alone.speed_m_s
+        return self.three_body.speed_m_s
 
     @property
     def rate(self) -> float:
-        """Its mean motion, which is also the units of time of `alone` in one of the model's."""
+        """Its mean motion. That is also the model's unit of time in those of `three_body`."""
         return self._mean_longitude[0]
 
     @property
@@ -73,22 +73,22 @@ class Moon:
 
     def eccentricity(self, t: Array) -> Array:
         """Its osculating eccentricity vector as a complex number, seen from its mean longitude."""
-        arm, gm = self.arm(t), self.system.primary.gm + self.system.secondary.gm
-        axis = semi_major_axis(gm, arm)
+        state, gm = self.state(t), self.system.primary.gm + self.system.secondary.gm
+        axis = semi_major_axis(gm, state)
         return (
             1
-            - norm(arm[:, :3]) / axis
-            - 1j * np.vecdot(arm[:, :3], arm[:, 3:]) / (gm * axis) ** 0.5
+            - norm(state[:, :3]) / axis
+            - 1j * np.vecdot(state[:, :3], state[:, 3:]) / (gm * axis) ** 0.5
         )
 
-    def arm(self, t: ArrayLike) -> Array:
+    def state(self, t: ArrayLike) -> Array:
         """Its inertial state about the planet."""
         return self.model.relative(self.planet, t, self.model.state_of(self.name, t))
 
     def axes(self, t: ArrayLike) -> Array:
         """The inertial directions of its rotating frame's axes, as rows."""
-        arm = self.arm(t)
-        x, z = unit(arm[..., :3]), unit(np.cross(arm[..., :3], arm[..., 3:]))
+        state = self.state(t)
+        x, z = unit(state[..., :3]), unit(np.cross(state[..., :3], state[..., 3:]))
         return np.stack([x, np.cross(z, x), z], axis=-2)
 
     @cached_property
@@ -103,29 +103,29 @@ class Moon:
         """The times to which its mean orbit is fitted."""
         start, period = self.model.start_time, tau * self.system.time_s / self.model.time_s
         return np.linspace(
-            start, min(start + FITTED[0] * period, self.model.span[1] - 1), FITTED[1]
+            start, min(start + FIT_REVOLUTIONS * period, self.model.span[1] - 1), FIT_SAMPLES
         )
 
-    def placed(self, t: ArrayLike, states: Array) -> Array:
-        """States of `alone` as the model's, with the same distance and speed from the moon."""
-        seen = self.alone.relative(self.name, 0.0, states)
-        return self.model.absolute(self.name, t, turned(seen, self.axes(t)))
+    def from_rotating(self, t: ArrayLike, states: Array) -> Array:
+        """States of `three_body` as the model's, with the same distance and speed from the moon."""
+        seen = self.three_body.relative(self.name, 0.0, states)
+        return self.model.absolute(self.name, t, rotate(seen, self.axes(t)))
 
     def rotating(self, t: ArrayLike, states: Array) -> Array:
-        """The inverse of `placed`."""
-        seen = turned(self.model.relative(self.name, t, states), self.axes(t).mT)
-        return self.alone.absolute(self.name, 0.0, seen)
+        """The model's states as those of `three_body`: the inverse of `from_rotating`."""
+        seen = rotate(self.model.relative(self.name, t, states), self.axes(t).mT)
+        return self.three_body.absolute(self.name, 0.0, seen)
 
     @cached_property
     def _mean_longitude(self) -> tuple[float, float]:
         """The slope of the line that fits its longitude, and its value at the model's start."""
         since = self.sample_times - self.model.start_time
-        x, y, _ = self.plane @ self.arm(self.sample_times)[:, :3].T
+        x, y, _ = self.plane @ self.state(self.sample_times)[:, :3].T
         return tuple(np.polyfit(since, np.unwrap(np.arctan2(y, x)), 1).tolist())
 
 
-def turned(states: Array, axes: Array) -> Array:
-    """States that are given on some axes, whose directions are the rows, on the outer ones."""
+def rotate(states: Array, axes: Array) -> Array:
+    """States given on some `axes`, as states in the frame in which those are the rows."""
     found = states.reshape(*states.shape[:-1], 2, 3) @ axes
     return found.reshape(*found.shape[:-2], 6)
 
@@ -151,5 +151,5 @@ def is_concentric(model: Model, planet: str | None) -> bool:
     moons, t = moons_of(model), np.array([0.0, 0.7, 2.9])
     if not 2 <= len(moons) == len(model.masses) - 1:
         return False
-    radii_km = norm(np.array([moon.arm(t)[:, :3] for moon in moons]))
+    radii_km = norm(np.array([moon.state(t)[:, :3] for moon in moons]))
     return bool(np.allclose(radii_km, [[moon.system.length_km] for moon in moons], rtol=1e-3))

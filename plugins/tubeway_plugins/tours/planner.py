@@ -1,4 +1,9 @@
-"""A tour, leg by leg: search, stitch, correct, and go on from where the last leg ended."""
+"""The planner of tours by tubes and resonances, which designs one leg after another.
+
+Each leg gets a share of the time that is left. Its ends are sampled, the map is searched between
+them, and the best routes are corrected together with the end of the leg before. At each stay in
+orbit, and at the end, the legs so far are optimised as one.
+"""
 
 import logging
 from contextlib import suppress
@@ -8,25 +13,57 @@ from math import inf
 import numpy as np
 
 from tubeway import Array, Context, Leg, SolverError, Trajectory
-from tubeway_plugins.tours.captures import Capture, ended_in
-from tubeway_plugins.tours.correction import ROUNDS, SLIGHT_M_S, Stretch, capture_of, corrected
-from tubeway_plugins.tours.crossing import Crossing
-from tubeway_plugins.tours.meeting import Routes, pareto
+from tubeway_plugins.tours.captures import Capture, truncate_at_periapsis
+from tubeway_plugins.tours.correction import SETTINGS as CORRECTION
+from tubeway_plugins.tours.correction import PartialTour, capture_of, correct_leg
+from tubeway_plugins.tours.matching import Routes
 from tubeway_plugins.tours.moons import moons_of
+from tubeway_plugins.tours.parking import ParkingOrbit
+from tubeway_plugins.tours.patched_map import PatchedMap
 from tubeway_plugins.tours.request import Plan, Request
-from tubeway_plugins.tours.search import promising, search
-from tubeway_plugins.tours.stays import Parking
+from tubeway_plugins.tours.search import best_departures, search
+from tubeway_plugins.tours.selection import pareto_front
 from tubeway_plugins.tours.summary import merit_m_s
-from tubeway_plugins.tours.visits import Visits, visits
-from tubeway_plugins.tours.waypoints import Waypoint, distance, legs_of, period, slowness
+from tubeway_plugins.tours.visits import Visits, sample_visits
+from tubeway_plugins.tours.waypoints import (
+    Waypoint,
+    crossing_time,
+    legs_of,
+    log_separation,
+    mean_period,
+)
 
 logger = logging.getLogger("tubeway.tours")
-FRONT_STEP = 0.01  # the least saving, as a share, between two rows of the front
-EXCESS = 0.3  # times the `distance`: a speed of escape a little over that of Hohmann's ellipse
-VISITS = 1, 8  # for each path of the beam: captures, which are dear to find, and other visits
-LEISURE = 2.0  # times the `slowness`: a leg that is so long has hardly any burns
-NOISE = 4e-4  # in the moons' speed: estimates that differ by less come out alike once corrected
-PAST_A_MOON = 8  # revolutions, at most, of a leg that crosses the orbit of a moon it may not use
+
+
+@dataclass(frozen=True)
+class PlannerSettings:
+    """How the legs' ends are sampled, and how the time is shared among the legs."""
+
+    max_v_infinity: float = 0.3
+    """At a terminus, over the moon's speed and the moons' `log_separation`. A Hohmann transfer has
+    about 0.25."""
+    captures_per_path: int = 1
+    """The captures that are sampled for each path of the beam. They are slow to find."""
+    visits_per_path: int = 8
+    """The same for other visits."""
+    inherited_inclination_time: float = 2.0
+    """In units of `crossing_time`. A longer leg has hardly any burns with which to combine a plane
+    change, so the tour carries the inclination from its start."""
+    estimate_noise: float = 4e-4
+    """Over the moons' speed. Estimates that differ by less come out alike once corrected."""
+    overrun: float = 1.1
+    """A leg that cannot keep to its share may take so many times its quickest route."""
+    time_slack: float = 1.05
+    """A leg may take so many times its chosen route, which gives the corrector room."""
+    direct_revolutions: int = 8
+    """The most on a leg that crosses the orbit of a moon which it may not use. The map leaves that
+    moon out, and so holds only briefly."""
+    front_step: float = 0.01
+    """The least relative saving between two rows of the front."""
+
+
+SETTINGS = PlannerSettings()
 
 
 @dataclass
@@ -41,132 +78,158 @@ class Planner:
     stays: dict[int, Leg] = field(default_factory=dict)
     front: Array = field(default_factory=lambda: np.zeros((1, 2)))
     """The duration and the estimated cost of the best tours at each duration."""
-    found: list[tuple[str, Stretch, tuple[Leg, ...]]] = field(default_factory=list)
-    """The name of each leg so far, the stretch that it ends, and the tour before that."""
+    found: list[tuple[str, PartialTour, tuple[Leg, ...]]] = field(default_factory=list)
+    """The name of each leg so far, the partial tour that it ends, and the arcs before that."""
 
     def plan(self) -> Plan:
         """The cheapest tour that was found, or a `SolverError` that names the leg that failed."""
         request, legs = self.request, legs_of(self.request)
-        shares = np.array([slowness(origin.moon, target.moon) for origin, target in legs])
-        stretch = Stretch(request, legs[0][:1])
+        shares = np.array([crossing_time(origin.moon, target.moon) for origin, target in legs])
+        so_far = PartialTour(request, legs[0][:1])
         for number, (origin, target) in enumerate(legs):
             name = f"{origin.moon.name.title()} to {target.moon.name.title()}"
             try:
-                if number and not origin.came:
-                    stretch = self._after_stay(stretch, origin)
-                later = sum(_stay(request, own) for _, own in legs[number:-1])
+                if number and not origin.entry_realm:
+                    so_far = self._after_stay(so_far, origin)
+                later = sum(_stay_time(request, own) for _, own in legs[number:-1])
                 share = shares[number] / shares[number:].sum()
-                stretch = self._extended(stretch, target, later, share, number)
+                so_far = self._add_leg(so_far, target, later, share, number)
             except SolverError as error:
                 if len(legs) == 1:
                     raise
-                done = "".join(map(self._described, self.found))
+                done = "".join(map(self._describe, self.found))
                 raise SolverError(f"Leg {number + 1}, {name}, failed. {error}{done}") from None
-            self.found.append((name, stretch, tuple(self.legs)))
+            self.found.append((name, so_far, tuple(self.legs)))
 
-        last = self._finished(stretch)
+        last = self._optimize_whole(so_far)
         tour = Trajectory((*self.legs, *last.legs), request.stops[0].terminus, last.end)
-        if target.turns:
-            tour = ended_in(tour, self.captures[target.number])
+        if target.required_loops:
+            tour = truncate_at_periapsis(tour, self.captures[target.number])
         return Plan(tour, self.front + np.array([request.stays, 0.0]), self.captures, self.stays)
 
-    def _extended(
-        self, stretch: Stretch, target: Waypoint, later: float, share: float, number: int
-    ) -> Stretch:
-        """The stretch with a leg that takes its `share` of the time, but for `later` stays."""
-        request, origin, rng = self.request, stretch.waypoints[-1], self.context.rng(number)
-        used, moons = self._used(stretch), (origin.moon, target.moon)
-        left = request.limit - later - used
-        excess = EXCESS * distance(*moons)
+    def _add_leg(
+        self, so_far: PartialTour, target: Waypoint, later: float, share: float, number: int
+    ) -> PartialTour:
+        """The tour with one more leg, which gets a `share` of the time left.
 
-        def sought(waypoint: Waypoint, orbit: Leg | None = None) -> Visits:
-            return visits(waypoint, excess, request.beam * VISITS[not waypoint.turns], rng, orbit)
+        `later` is the time that is set aside for the stays to come.
+        """
+        request, moons = self.request, (so_far.waypoints[-1].moon, target.moon)
+        elapsed, period = self._elapsed(so_far), mean_period(*moons)
+        left = request.limit - later - elapsed
+        time = max(left * share, 1e-3 * period)
+        if target.inclined and time > SETTINGS.inherited_inclination_time * crossing_time(*moons):
+            free = not (so_far.parking or any(own.inclined for own in so_far.waypoints))
+            target = replace(target, inherits_inclination=free)
 
-        zero: float | None = None
-        if stretch.nodes:
-            zero = stretch.nodes[-1].t
-            departures = Visits.ending(origin.moon, zero, stretch.nodes[-1].state)
-        elif stretch.parking:
-            zero, departures = stretch.parking.end, sought(origin, stretch.parking.exits)
-        else:
-            departures = sought(origin)
         inner, outer = sorted(moon.system.length_km for moon in moons)
-        past = any(inner < moon.system.length_km < outer for moon in moons_of(request.model))
-        time = max(left * share, 1e-3 * period(*moons))
-        searched = min(time, PAST_A_MOON * period(*moons)) if past else time
-        if target.inclined and time > LEISURE * slowness(*moons):
-            free = not (stretch.parking or any(own.inclined for own in stretch.waypoints))
-            target = replace(target, tilt_is_free=free)
-        arrivals = sought(target)
-        if target.goes and not target.last:
-            following = legs_of(request)[number + 1][1].moon
-            arrivals = promising(Crossing.between(target.moon, following, request), arrivals, rng)
-        ends, crossing = (departures, arrivals), Crossing.between(*moons, request)
-        found = search(request, crossing, ends, zero, searched, self.context, number)
+        direct = any(inner < moon.system.length_km < outer for moon in moons_of(request.model))
+        searched = min(time, SETTINGS.direct_revolutions * period) if direct else time
+        ends, start_time = self._sample_ends(so_far, target, number)
+        leg_map = PatchedMap.between(*moons, request)
+        found = search(request, leg_map, ends, start_time, searched, self.context, number)
 
         routes = found.routes
         self._extend_front(routes[routes.duration <= max(time, routes.duration.min())])
-        if not target.last:  # later legs make up for a slow one, and get the time that buys nothing
-            time = max(time, min(1.1 * routes.duration.min(), left))
-            timely = routes[routes.duration <= time]
-            as_good = (
-                timely.merit_m_s < timely.merit_m_s.min(initial=inf) + NOISE * crossing.speed_m_s
+        if not target.last:
+            time = _useful_time(routes, time, left, SETTINGS.estimate_noise * leg_map.speed_m_s)
+        longer = replace(so_far, waypoints=(*so_far.waypoints, target))
+        return correct_leg(longer, found, elapsed + time, elapsed, self.context)
+
+    def _sample_ends(
+        self, so_far: PartialTour, target: Waypoint, number: int
+    ) -> tuple[tuple[Visits, Visits], float | None]:
+        """A leg's departures and arrivals, and the time at which it starts if that is settled."""
+        request, origin, rng = self.request, so_far.waypoints[-1], self.context.rng(number)
+        excess = SETTINGS.max_v_infinity * log_separation(origin.moon, target.moon)
+
+        def sample(waypoint: Waypoint, orbit: Leg | None = None) -> Visits:
+            each = (
+                SETTINGS.captures_per_path if waypoint.required_loops else SETTINGS.visits_per_path
             )
-            time = min(time, 1.05 * timely.duration[as_good].min(initial=inf))
-        longer = replace(stretch, waypoints=(*stretch.waypoints, target))
-        return corrected(longer, found, used + time, used, self.context)
+            return sample_visits(waypoint, excess, request.beam * each, rng, orbit)
 
-    def _used(self, stretch: Stretch) -> float:
-        """The time from the start of the tour to where the stretch's next leg begins."""
-        if not stretch.nodes:
-            return stretch.parking.end - self.legs[0].t[0] if stretch.parking else 0.0
-        return stretch.nodes[-1].t - (self.legs[0].t[0] if self.legs else stretch.nodes[0].t)
+        start_time: float | None = None
+        if so_far.nodes:
+            start_time = so_far.nodes[-1].t
+            departures = Visits.ending(origin.moon, start_time, so_far.nodes[-1].state)
+        elif so_far.parking:
+            start_time, departures = (
+                so_far.parking.end,
+                sample(origin, so_far.parking.departure_arc),
+            )
+        else:
+            departures = sample(origin)
+        arrivals = sample(target)
+        if target.exit_realm and not target.last:
+            following = legs_of(request)[number + 1][1].moon
+            next_map = PatchedMap.between(target.moon, following, request)
+            arrivals = best_departures(next_map, arrivals, rng)
+        return (departures, arrivals), start_time
 
-    def _described(self, leg: tuple[str, Stretch, tuple[Leg, ...]]) -> str:
+    def _elapsed(self, so_far: PartialTour) -> float:
+        """The time from the start of the tour to where its next leg begins."""
+        if not so_far.nodes:
+            return so_far.parking.end - self.legs[0].t[0] if so_far.parking else 0.0
+        return so_far.nodes[-1].t - (self.legs[0].t[0] if self.legs else so_far.nodes[0].t)
+
+    def _describe(self, leg: tuple[str, PartialTour, tuple[Leg, ...]]) -> str:
         """The time and the cost of the tour up to the end of a leg that was found."""
-        name, stretch, before = leg
-        own = stretch.solved(stretch.nodes, 0, self.request.limit, 0).trajectory
-        stay = [stretch.parking.until(stretch.nodes[0])] if stretch.parking else []
+        name, so_far, before = leg
+        own = so_far.shoot(so_far.nodes, 0, self.request.limit, 0).trajectory
+        stay = [so_far.parking.until(so_far.nodes[0])] if so_far.parking else []
         tour = Trajectory((*before, *stay, *own.legs), self.request.stops[0].terminus, own.end)
         return f" {name} was found: day {tour.days:.1f}, and {tour.dv_m_s:.1f} m/s so far."
 
-    def _finished(self, stretch: Stretch) -> Trajectory:
-        """The stretch with its legs corrected as one. Its captures and its stay are recorded."""
-        limit = self.request.limit if stretch.waypoints[-1].last else self._used(stretch)
-        best = stretch.solved(stretch.nodes, 0, self.request.limit, 0)
-        as_one = len(stretch.waypoints) == 2 or stretch.waypoints[-1].tilt_is_free
-        if not as_one and best.trajectory.midcourse_m_s > SLIGHT_M_S:
+    def _optimize_whole(self, so_far: PartialTour) -> Trajectory:
+        """Optimise a partial tour's legs as one, and record its captures and its stay."""
+        limit = self.request.limit if so_far.waypoints[-1].last else self._elapsed(so_far)
+        best = so_far.shoot(so_far.nodes, 0, self.request.limit, 0)
+        as_one = len(so_far.waypoints) == 2 or so_far.waypoints[-1].inherits_inclination
+        if not as_one and best.trajectory.midcourse_m_s > CORRECTION.negligible_m_s:
             with suppress(SolverError), self.context.progress("Correcting the legs as one"):
-                whole = stretch.solved(best.nodes, 0, limit, ROUNDS)
+                whole = so_far.shoot(best.nodes, 0, limit, CORRECTION.final_rounds)
                 logger.debug("As one, %.2f m/s became %.2f", best.cost_m_s, whole.cost_m_s)
                 best = min(best, whole, key=lambda own: merit_m_s(self.request, own.trajectory))
-        for waypoint in stretch.waypoints:
+        for waypoint in so_far.waypoints:
             if capture := capture_of(waypoint, best.nodes, best.trajectory):
                 self.captures[waypoint.number] = capture
-        if stretch.parking:
-            self.legs.append(stretch.parking.until(best.nodes[0]))
-            self.stays[stretch.waypoints[0].number] = stretch.parking.until(
+        if so_far.parking:
+            self.legs.append(so_far.parking.until(best.nodes[0]))
+            self.stays[so_far.waypoints[0].number] = so_far.parking.until(
                 next(node for node in best.nodes if node.burn)
             )
         return best.trajectory
 
-    def _after_stay(self, stretch: Stretch, origin: Waypoint) -> Stretch:
-        """The stretch that starts from the orbit in which the given one ends."""
-        arrival = self._finished(stretch)
+    def _after_stay(self, so_far: PartialTour, origin: Waypoint) -> PartialTour:
+        """Finish a partial tour that ends in an orbit, and start the next from that orbit."""
+        arrival = self._optimize_whole(so_far)
         self.legs += arrival.legs
         assert origin.stop
-        parking = Parking(origin, arrival, origin.stop.stay_time(self.request.model))
+        parking = ParkingOrbit(origin, arrival, origin.stop.stay_time(self.request.model))
         origin = replace(origin, floor_km=min(origin.floor_km, parking.least_km - 1.0))
-        return Stretch(self.request, (origin,), parking, float(self.legs[0].t[0]))
+        return PartialTour(self.request, (origin,), parking, float(self.legs[0].t[0]))
 
     def _extend_front(self, routes: Routes) -> None:
+        """Combine the front so far with that of one more leg."""
         own = np.column_stack([routes.duration, routes.cost_m_s])
-        sums = (self.front[:, None] + own[pareto(*own.T)]).reshape(-1, 2)
-        best = sums[pareto(*sums.T)]
-        levels = np.floor(np.log(np.maximum(best[:, 1], 1e-3)) / FRONT_STEP)
+        sums = (self.front[:, None] + own[pareto_front(*own.T)]).reshape(-1, 2)
+        best = sums[pareto_front(*sums.T)]
+        levels = np.floor(np.log(np.maximum(best[:, 1], 1e-3)) / SETTINGS.front_step)
         self.front = best[np.diff(levels, prepend=inf) < 0]
 
 
-def _stay(request: Request, waypoint: Waypoint) -> float:
+def _useful_time(routes: Routes, share: float, left: float, noise_m_s: float) -> float:
+    """The time for a leg that is not the last, whose `share` it is of the time `left`.
+
+    The later legs make up for one that needs more, and get the time that would buy it nothing.
+    """
+    time = max(share, min(SETTINGS.overrun * routes.duration.min(), left))
+    timely = routes[routes.duration <= time]
+    as_good = timely.merit_m_s < timely.merit_m_s.min(initial=inf) + noise_m_s
+    return min(time, SETTINGS.time_slack * timely.duration[as_good].min(initial=inf))
+
+
+def _stay_time(request: Request, waypoint: Waypoint) -> float:
     """The time to set aside for a waypoint's orbit."""
     return waypoint.stop.stay_time(request.model) if waypoint.stop else 0.0

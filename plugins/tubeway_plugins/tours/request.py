@@ -1,4 +1,4 @@
-"""What a planner is asked for, in the model's own units, and what it gives back."""
+"""The input and the output of a tour's planner. Times are in the model's units."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -25,7 +25,7 @@ from tubeway_plugins.phase_space.ranges import Altitudes, Energies
 from tubeway_plugins.phase_space.termini import check_terminus
 from tubeway_plugins.tours.moons import Moon, is_concentric, moons_of, planet_of
 
-HIGHEST = 0.5  # of the Hill radius; no periapsis above this belongs to a visit
+HIGHEST_PERIAPSIS = 0.5  # of the Hill radius; no periapsis above this belongs to a visit
 
 
 class Stop(Spec):
@@ -80,8 +80,8 @@ class Stop(Spec):
         return self.periapsis if self.orbit else None
 
     @property
-    def turns(self) -> int:
-        """The loops that must be flown."""
+    def required_loops(self) -> int:
+        """The loops that must be flown: none unless the stop is a capture."""
         return 0 if self.orbit or self.c3 else self.loops or 1
 
     def stay_time(self, model: Model) -> float:
@@ -163,7 +163,7 @@ def _check_height(moon: Moon, stop: Stop, min_altitude_km: float, key: str) -> N
             "Raise the one or lower the other.",
             key,
         )
-    most_km = (HIGHEST if stop.turns else 1.0) * moon.hill_km - surface_km
+    most_km = (HIGHEST_PERIAPSIS if stop.required_loops else 1.0) * moon.hill_km - surface_km
     if altitude_km > most_km:
         raise InputError(
             f"{moon.name} holds no orbit at an altitude of {altitude_km:g} km. "

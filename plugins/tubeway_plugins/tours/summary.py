@@ -10,13 +10,13 @@ import numpy as np
 from tubeway import Array, Leg, Table, Trajectory, norm
 from tubeway_plugins.phase_space.conics import eccentricity, hohmann_speeds, semi_major_axis
 from tubeway_plugins.tours.captures import samples
-from tubeway_plugins.tours.moons import CLEAR, EDGE, Moon, moons_of
+from tubeway_plugins.tours.moons import CLEAR_HILL_RADII, VISIT_HILL_RADII, Moon, moons_of
 from tubeway_plugins.tours.request import Plan, Request
 
-FLYBY = 2 * CLEAR  # Hill radii; a pass that is nearer may be a gravity assist
-LEAST_KICK = 0.05  # Hill radii of semi-major axis that make it one
+FLYBY_HILL_RADII = 2 * CLEAR_HILL_RADII  # a pass that is nearer may be a gravity assist
+LEAST_AXIS_CHANGE = 0.05  # in Hill radii, of the semi-major axis, which makes it one
 MOST_REVOLUTIONS = 9  # of the moon, in a resonance that is named
-FINEST = 0.15  # over the Hill radius, the same for a light moon, whose resonances are narrow
+RESONANCE_RESOLUTION = 0.15  # over the Hill radius: that limit for a light moon
 
 
 def days_of(tour: Trajectory, t: Array) -> Array:
@@ -24,10 +24,10 @@ def days_of(tour: Trajectory, t: Array) -> Array:
     return (t - tour.legs[0].t[0]) * tour.model.time_days
 
 
-def cruise(tour: Trajectory) -> tuple[Array, Array, Array]:
+def cruise_apses(tour: Trajectory) -> tuple[Array, Array, Array]:
     """The times at which a tour is clear of the moons, and its two apses then, in km."""
     (t, states), moons = samples(tour), moons_of(tour.model)
-    clear = np.all([_heights(moon, t, states) > CLEAR for moon in moons], axis=0)
+    clear = np.all([_hill_distances(moon, t, states) > CLEAR_HILL_RADII for moon in moons], axis=0)
     seen, gm = tour.model.relative(moons[0].planet, t, states)[clear], moons[0].system.primary.gm
     axis, e = semi_major_axis(gm, seen), eccentricity(gm, seen)
     return t[clear], axis * (1 - e), axis * (1 + e)
@@ -36,26 +36,28 @@ def cruise(tour: Trajectory) -> tuple[Array, Array, Array]:
 def resonance(moon: Moon, axis_km: float) -> Fraction:
     """The simple ratio nearest to an orbit's revolutions over the moon's."""
     ratio = Fraction((moon.system.length_km / axis_km) ** 1.5)
-    return ratio.limit_denominator(max(MOST_REVOLUTIONS, round(FINEST / moon.system.hill_radius)))
+    return ratio.limit_denominator(
+        max(MOST_REVOLUTIONS, round(RESONANCE_RESOLUTION / moon.system.hill_radius))
+    )
 
 
 def flybys(tour: Trajectory, visits: Sequence[Leg]) -> Table:
     """The passes that change the orbit, other than those during the visits."""
-    (t, states), (times, low, high) = samples(tour), cruise(tour)
+    (t, states), (times, low, high) = samples(tour), cruise_apses(tour)
     rows = []
     for moon in moons_of(tour.model) if len(times) else ():
-        heights = _heights(moon, t, states)
-        near = np.flatnonzero(np.diff(heights < FLYBY, prepend=False, append=False))
+        distances = _hill_distances(moon, t, states)
+        near = np.flatnonzero(np.diff(distances < FLYBY_HILL_RADII, prepend=False, append=False))
         for first, end in near.reshape(-1, 2):
-            i = first + int(heights[first:end].argmin())
+            i = first + int(distances[first:end].argmin())
             visit = any(leg.t[0] <= t[end - 1] and t[first] <= leg.t[-1] for leg in visits)
-            if visit or (heights[i] < EDGE and (first == 0 or end == len(t))):
+            if visit or (distances[i] < VISIT_HILL_RADII and (first == 0 or end == len(t))):
                 continue
             ends = np.searchsorted(times, t[[first, end - 1]]).clip(max=len(times) - 1)
             before, after = (low + high)[ends] / 2
-            if abs(after - before) > LEAST_KICK * moon.hill_km:
+            if abs(after - before) > LEAST_AXIS_CHANGE * moon.hill_km:
                 ratio = resonance(moon, after)
-                altitude_km = heights[i] * moon.hill_km - moon.system.secondary.radius_km
+                altitude_km = distances[i] * moon.hill_km - moon.system.secondary.radius_km
                 name = f"{ratio.numerator}:{ratio.denominator}"
                 orbit = low[ends[1]], high[ends[1]]
                 gm, seen = moon.system.secondary.gm, tour.model.relative(moon.name, t[i], states[i])
@@ -75,7 +77,7 @@ def days_within(tour: Trajectory, radius_km: float) -> Array:
 
 
 def merit_m_s(request: Request, tour: Trajectory) -> float:
-    """What is minimised: the burns, and the charge for the time near the planet."""
+    """The objective: the Δv, plus the penalty for the time within the radiation radius."""
     rate = request.dose_m_s_per_day
     return tour.dv_m_s + (rate and rate * float(days_within(tour, request.radiation_km)[-1]))
 
@@ -88,7 +90,7 @@ def patched_conic_m_s(request: Request, plan: Plan) -> float:
     model, tour, lowest = request.model, plan.tour, []
     for number, stop in enumerate(request.stops):
         if capture := plan.captures.get(number):
-            leg, i = capture.path, capture.stay.lowest
+            leg, i = capture.path, capture.transit.lowest
         elif number in plan.stays:
             leg, i = plan.stays[number], 0
         else:
@@ -107,5 +109,5 @@ def patched_conic_m_s(request: Request, plan: Plan) -> float:
     return 1e3 * total
 
 
-def _heights(moon: Moon, t: Array, states: Array) -> Array:
+def _hill_distances(moon: Moon, t: Array, states: Array) -> Array:
     return norm(moon.model.relative(moon.name, t, states)[:, :3]) / moon.hill_km

@@ -1,9 +1,9 @@
 """The least cost from every cell of the Tisserand graph to the end of a tour.
 
-The moons' phases are left out: a hop to another moon is taken to come after a fixed wait. What is
-left is a shortest-path problem, which Dijkstra's method solves for a given price of time. With the
-cost J(λ) at a few prices λ, the Δv still needed with a time T left is at least the largest
-J(λ) − λT. That is the Lagrangian dual of the time limit, and it guides the search.
+The moons' phases are left out: a transfer to another moon is taken to come after a fixed wait. What
+is left is a shortest-path problem, which Dijkstra's method solves for a given price of time. With
+the cost J(λ) at a few prices λ, the Δv still needed with a time T left is at least the largest J(λ)
+− λT. That is the Lagrangian dual of the time limit, and it is the search's heuristic.
 """
 
 from dataclasses import dataclass
@@ -21,13 +21,26 @@ from tubeway_plugins.tours.leveraging.transfers import (
     Transfers,
     crossing_pumps,
     in_bounds,
-    most_revolutions,
+    max_revolutions,
 )
 
-WAIT = 0.3  # of the longest transfer: the revolutions that a hop usually waits for its moon
-PRICE_STEP = 1.6  # the ratio between two prices of time
-PRICES_ASIDE = 2  # on each side of the best; paths that run early or late need them
-MOST_PRICE_STEPS = 12  # past so many, time is worth nothing or no tour is quick enough
+
+@dataclass(frozen=True)
+class CostToGoSettings:
+    """The tuning of the search's lower bound."""
+
+    phasing_wait: float = 0.3
+    """The revolutions that a transfer to another moon is taken to wait for it, as a share of the
+    longest transfer."""
+    price_ratio: float = 1.6
+    """Between two neighbouring prices of time."""
+    prices_aside: int = 2
+    """On each side of the best price. Paths that run early or late need them."""
+    max_price_steps: int = 12
+    """Beyond so many, either time is worth nothing or no tour is quick enough."""
+
+
+SETTINGS = CostToGoSettings()
 
 
 class Graph:
@@ -37,11 +50,11 @@ class Graph:
     which `finish_m_s` joins to each level.
     """
 
-    def __init__(self, grid: Grid, returns: Transfers, finish_m_s: Array) -> None:
+    def __init__(self, grid: Grid, return_transfers: Transfers, finish_m_s: Array) -> None:
         level = grid.centers[0]
         self.cells = count = len(level)
-        transfers = Transfers.joined(returns, *_hops(grid))
-        before, after = _flybys(grid)
+        transfers = Transfers.joined(return_transfers, *_intermoon_edges(grid))
+        before, after = _flyby_edges(grid)
         last = np.flatnonzero(np.isfinite(finish_m_s[level]))
         arrivals = grid.cell(transfers.next_level, transfers.next_pump)
         departures = 2 * count + grid.cell(transfers.level, transfers.pump)
@@ -73,20 +86,20 @@ class CostToGo:
 
     @staticmethod
     def around(graph: Graph, start_m_s: Array, limit: float, price: float) -> "CostToGo":
-        """Those near the price at which the best tour lasts `limit`, sought from a first `price`.
+        """The costs near the price at which the best tour lasts `limit`, sought from `price`.
 
-        `start_m_s` is the cost of starting in each cell.
+        That price maximises the dual. `start_m_s` is the cost of starting in each cell.
         """
 
         def dual(step: int) -> float:
-            own = price * PRICE_STEP**step
+            own = price * SETTINGS.price_ratio**step
             return float((start_m_s + graph.costs(own)).min() - own * limit)
 
-        best, way = 0, 1 if dual(1) > dual(0) else -1
-        while abs(best) < MOST_PRICE_STEPS and dual(best + way) > dual(best):
-            best += way
-        steps = range(best - PRICES_ASIDE, best + PRICES_ASIDE + 1)
-        prices = [price * PRICE_STEP**step for step in steps]
+        best, direction = 0, 1 if dual(1) > dual(0) else -1
+        while abs(best) < SETTINGS.max_price_steps and dual(best + direction) > dual(best):
+            best += direction
+        steps = range(best - SETTINGS.prices_aside, best + SETTINGS.prices_aside + 1)
+        prices = [price * SETTINGS.price_ratio**step for step in steps]
         return CostToGo(np.array(prices), np.array([graph.costs(own) for own in prices]))
 
     def bounds(self, cell: Array, time_left: Array) -> Array:
@@ -94,7 +107,7 @@ class CostToGo:
         return self.costs[:, cell] - self.prices[:, None] * time_left
 
 
-def _flybys(grid: Grid) -> tuple[Array, Array]:
+def _flyby_edges(grid: Grid) -> tuple[Array, Array]:
     """The edges from before each cell's flyby to after those that it is sure to reach.
 
     A turn is made in a long stride and a short one, through a second layer of nodes. That needs
@@ -111,15 +124,15 @@ def _flybys(grid: Grid) -> tuple[Array, Array]:
     return np.concatenate(tails), np.concatenate(heads)
 
 
-def _hops(grid: Grid) -> list[Transfers]:
-    """From the middle of each cell to each other moon that its orbit crosses."""
+def _intermoon_edges(grid: Grid) -> list[Transfers]:
+    """The transfers from the middle of each cell to each other moon that its orbit crosses."""
     found, (levels, pumps) = [], grid.centers
     for pair in permutations(range(len(grid.moons)), 2):
         level, pump = (part[grid.moon[levels] == pair[0]] for part in (levels, pumps))
         least, most = crossing_pumps(grid, pair, level)
         crosses = (least < np.abs(pump)) & (np.abs(pump) < most)
-        for way in (1, -1):
-            crossings = Crossings(grid, pair, level[crosses], pump[crosses], way)
-            made = crossings.transfers(WAIT * most_revolutions(grid, pair[0]))
+        for direction in (1, -1):
+            crossings = Crossings(grid, pair, level[crosses], pump[crosses], direction)
+            made = crossings.transfers(SETTINGS.phasing_wait * max_revolutions(grid, pair[0]))
             found.append(made[(made.next_level >= 0) & in_bounds(grid, pair[0], crossings.orbits)])
     return found

@@ -31,5 +31,5 @@ def tisserand_graph(moons: list[Moon], flybys: Table) -> Figure:
 def _contour(moon: Moon, v_infinity_km_s: float) -> Array:
     """The apses, in km, of the orbits that meet a moon at one v∞, and a row of NaN to end them."""
     pump = np.append(np.linspace(0, np.pi, 90), np.nan)
-    orbits = Conics.meeting(1e3 * v_infinity_km_s / moon.speed_m_s, pump)
+    orbits = Conics.at_encounter(1e3 * v_infinity_km_s / moon.speed_m_s, pump)
     return moon.system.length_km * np.column_stack([orbits.apse(1), orbits.apse(-1)])

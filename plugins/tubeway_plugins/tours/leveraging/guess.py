@@ -11,13 +11,25 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from tubeway import Array, Condition, Node, norm
-from tubeway_plugins.tours.leveraging.tisserand import Conics, Grid, wrapped
+from tubeway_plugins.tours.ellipses import wrapped
+from tubeway_plugins.tours.leveraging.tisserand import Conics, Grid
 from tubeway_plugins.tours.leveraging.transfers import Transfers
 from tubeway_plugins.tours.moons import Moon
 
-STRIDE = 2.0  # radians of local motion between nodes; coasts between light moons are nearly linear
-FADE = 1.0  # radians of a moon's orbit, in which a hyperbola's offset is taken out of the guess
-GUARDED = 3.0  # times the least distance; a flyby that is lower is held above it from the start
+
+@dataclass(frozen=True)
+class GuessSettings:
+    """The spacing of the nodes, and the blending of hyperbolas into ellipses."""
+
+    stride: float = 2.0
+    """The radians of local motion between nodes. Coasts between light moons are nearly linear."""
+    blend_span: float = 1.0
+    """The radians of a moon's motion, on each side of a flyby, over which its hyperbola is used."""
+    constrained_radius: float = 3.0
+    """Times the least radius. A lower flyby has its floor as a constraint from the start."""
+
+
+SETTINGS = GuessSettings()
 
 
 @dataclass(frozen=True)
@@ -39,7 +51,7 @@ class Flyby:
     @staticmethod
     def between(grid: Grid, level: int, t: float, before: float, after: float) -> "Flyby":
         """The flyby that turns v∞ from one pump angle to another."""
-        moon, v = _at(grid, level)
+        moon, v = _moon_and_v_infinity(grid, level)
         turn = float(wrapped(np.asarray(before - after)))  # the pump angle runs clockwise
         radius_km = max(
             float(grid.periapsis_km(np.asarray(level), turn)), grid.floors_km[moon.name]
@@ -49,27 +61,41 @@ class Flyby:
         return Flyby(moon, t, v, radius_km, heading - sense * pi / 2, sense, np.zeros(3))
 
     @staticmethod
-    def ending(
-        grid: Grid, level: int, t: float, pump: float, way: int, radius_km: float, tilt: float
+    def at_stop(
+        grid: Grid,
+        level: int,
+        t: float,
+        pump: float,
+        direction: int,
+        radius_km: float,
+        inclination: float,
     ) -> "Flyby":
-        """The hyperbola of a first stop (`way` is 1) or a last one (−1), at an inclination."""
-        moon, v = _at(grid, level)
+        """The inclined hyperbola of a first stop (`direction` = 1) or of a last one (−1)."""
+        moon, v = _moon_and_v_infinity(grid, level)
         half = np.arcsin(1 / (1 + radius_km * v**2 / moon.system.secondary.gm))
-        heading, sense = float(moon.longitude(t)) + pi / 2 - pump, 1 if tilt < pi / 2 else -1
-        roll = np.array([cos(heading), sin(heading), 0.0]) * (tilt if sense > 0 else pi - tilt)
-        return Flyby(moon, t, v, radius_km, heading - sense * (way * half + pi / 2), sense, roll)
+        heading, sense = float(moon.longitude(t)) + pi / 2 - pump, 1 if inclination < pi / 2 else -1
+        roll = np.array([cos(heading), sin(heading), 0.0]) * (
+            inclination if sense > 0 else pi - inclination
+        )
+        return Flyby(
+            moon, t, v, radius_km, heading - sense * (direction * half + pi / 2), sense, roll
+        )
 
-    def offsets(self, way: int, span: float) -> tuple[Array, Array]:
-        """Times from the periapsis on, forward (1) or back (−1) within a span, and at each the
-        state less that of the straight line through the moon's centre, in km and km/s."""
+    def offsets(self, direction: int, span: float) -> tuple[Array, Array]:
+        """Times from the periapsis, forward (`direction` = 1) or back (−1) within `span`, and
+        offsets.
+
+        An offset is the state less that on the line through the moon's centre along the asymptote,
+        in km and km/s.
+        """
         gm, time_s = self.moon.system.secondary.gm, self.moon.model.time_s
         axis = gm / self.v_infinity**2
         e = 1 + self.radius_km / axis
-        anomaly = way * np.arange(0, 20, STRIDE / 2)
+        anomaly = direction * np.arange(0, 20, SETTINGS.stride / 2)
         seconds = (e * np.sinh(anomaly) - anomaly) * axis / self.v_infinity
         anomaly, seconds = (part[np.abs(seconds) < span * time_s] for part in (anomaly, seconds))
         width, rate = self.sense * sqrt(e**2 - 1), self.v_infinity / (e * np.cosh(anomaly) - 1)
-        asymptote = self.v_infinity * complex(-way, width) / e
+        asymptote = self.v_infinity * complex(-direction, width) / e
         r = axis * (e - np.cosh(anomaly) + 1j * width * np.sinh(anomaly)) - asymptote * seconds
         v = rate * (-np.sinh(anomaly) + 1j * width * np.cosh(anomaly)) - asymptote
         flat = _states(r, v, self.longitude)
@@ -82,7 +108,7 @@ class _Ellipse:
 
     def __init__(self, grid: Grid, level: int, pump: float, t: float) -> None:
         self.moon, v = grid.moons[grid.moon[level]], grid.v_infinity[level]
-        self.orbit = Conics.meeting(v, pump)
+        self.orbit = Conics.at_encounter(v, pump)
         mean, true = self.orbit.anomalies(1, v * sin(pump))
         self.time_scale = float(self.orbit.time_scale) / self.moon.rate
         self.periapsis_t = t - float(mean) * self.time_scale
@@ -115,19 +141,27 @@ def tour_nodes(grid: Grid, transfers: Transfers, flybys: list[Flyby]) -> list[No
         own = _transfer_nodes(grid, transfers[k], flybys[k], flybys[k + 1])
         nodes += own[1:] if k else own
         if k + 1 < len(transfers):
-            nodes[-1] = _guarded(nodes[-1], flybys[k + 1], grid.floors_km[flybys[k + 1].moon.name])
+            nodes[-1] = _with_altitude_floor(
+                nodes[-1], flybys[k + 1], grid.floors_km[flybys[k + 1].moon.name]
+            )
     return nodes
 
 
 def _transfer_nodes(grid: Grid, transfer: Transfers, first: Flyby, last: Flyby) -> list[Node]:
-    """From one periapsis to the next. A burn may come where the search put it, and at the first
-    two and the last two apses, which can mend what the other moons do."""
+    """The nodes from one flyby's periapsis to the next's.
+
+    A burn may come where the search put it, and at the first and the last apse, which can correct
+    for the other moons.
+    """
     before = _Ellipse(grid, int(transfer.level), float(transfer.pump), first.t)
     after = _Ellipse(grid, int(transfer.next_level), float(transfer.next_pump), last.t)
     if before.moon is not after.moon:  # its v∞ was rounded to a level
         after = before
     burn_t = first.t + float(transfer.burn_time)
-    spans = [min(FADE / flyby.moon.rate, (last.t - first.t) / 4) for flyby in (first, last)]
+    spans = [
+        min(SETTINGS.blend_span / flyby.moon.rate, (last.t - first.t) / 4)
+        for flyby in (first, last)
+    ]
     (early, leaving), (late, arriving) = first.offsets(1, spans[0]), last.offsets(-1, spans[1])
     opens, closes = first.t + 1.5 * spans[0], last.t - 1.5 * spans[1]
     apses = np.r_[
@@ -135,7 +169,7 @@ def _transfer_nodes(grid: Grid, transfer: Transfers, first: Flyby, last: Flyby) 
     ]
     burns = np.unique(np.r_[apses[:1], apses[-1:], np.clip(burn_t, opens, closes)])
     marks = np.r_[early[-1], burns, late[-1]]
-    step = STRIDE * before.time_scale * float(1 - before.orbit.eccentricity)
+    step = SETTINGS.stride * before.time_scale * float(1 - before.orbit.eccentricity)
     gaps = zip(marks[:-1], marks[1:], strict=True)
     middle = np.concatenate([np.linspace(a, b, ceil((b - a) / step) + 1)[1:] for a, b in gaps])[:-1]
 
@@ -146,14 +180,14 @@ def _transfer_nodes(grid: Grid, transfer: Transfers, first: Flyby, last: Flyby) 
     model, planet = first.moon.model, first.moon.planet
     states = model.absolute(planet, t, seen)
     # The ellipses meet the moons only as well as the search solved them.
-    for index, flyby, offset, way in ((0, first, leaving, 1), (-1, last, arriving, -1)):
+    for index, flyby, offset, direction in ((0, first, leaving, 1), (-1, last, arriving, -1)):
         miss = model.relative(flyby.moon.name, t[index], states[index]) - offset[0]
-        seen[::way][: len(offset), :3] -= miss[:3]
+        seen[::direction][: len(offset), :3] -= miss[:3]
     states = model.absolute(planet, t, seen)
     return [Node(float(a), state, burn=a in burns) for a, state in zip(t, states, strict=True)]
 
 
-def _guarded(node: Node, flyby: Flyby, floor_km: float) -> Node:
+def _with_altitude_floor(node: Node, flyby: Flyby, floor_km: float) -> Node:
     """The node of a low flyby, held at its periapsis and above the floor."""
     model, name = flyby.moon.model, flyby.moon.name
 
@@ -161,13 +195,13 @@ def _guarded(node: Node, flyby: Flyby, floor_km: float) -> Node:
         r, v = np.split(model.relative(name, t, states), 2, axis=-1)
         return np.column_stack([np.vecdot(r, v) / (norm(r) * norm(v)), norm(r) / floor_km - 1])
 
-    if flyby.radius_km > GUARDED * floor_km:
+    if flyby.radius_km > SETTINGS.constrained_radius * floor_km:
         return node
-    held = Condition(f"a flyby of {name}", periapsis, lower=0.0, upper=[0.0, np.inf])
-    return Node(node.t, node.state, conditions=(held,))
+    floor = Condition(f"a flyby of {name}", periapsis, lower=0.0, upper=[0.0, np.inf])
+    return Node(node.t, node.state, conditions=(floor,))
 
 
-def _at(grid: Grid, level: int) -> tuple[Moon, float]:
+def _moon_and_v_infinity(grid: Grid, level: int) -> tuple[Moon, float]:
     """A level's moon, and its v∞ in km/s."""
     return grid.moons[grid.moon[level]], float(grid.v_infinity[level] * grid.speed_m_s[level]) / 1e3
 

@@ -17,27 +17,46 @@ from tubeway import (
     shoot,
 )
 from tubeway_plugins.tours.leveraging.cost_to_go import CostToGo, Graph
-from tubeway_plugins.tours.leveraging.guess import STRIDE, Flyby, tour_nodes
-from tubeway_plugins.tours.leveraging.search import SLICES, Paths, Search
+from tubeway_plugins.tours.leveraging.guess import SETTINGS as GUESS
+from tubeway_plugins.tours.leveraging.guess import Flyby, tour_nodes
+from tubeway_plugins.tours.leveraging.search import SETTINGS as SEARCH
+from tubeway_plugins.tours.leveraging.search import Paths, Search
 from tubeway_plugins.tours.leveraging.tisserand import Grid
-from tubeway_plugins.tours.leveraging.transfers import returns
+from tubeway_plugins.tours.leveraging.transfers import return_transfers
 from tubeway_plugins.tours.moons import Moon, is_concentric
 from tubeway_plugins.tours.request import Plan, Request
 from tubeway_plugins.tours.stops import Stop
 
 logger = logging.getLogger("tubeway.tours")
-LIGHT = 1e-5  # a mass ratio; the tubes of a lighter moon change an orbit too slowly to be of use
-ROOTS = 100  # first flybys that are drawn, for each path of the beam
-FREE_WINDOW = 20  # synodic periods from which a start is drawn, where the moons' phases are free
-SPARE_TIME = 0.998  # of the limit, for the search; the corrector moves the last flyby a little
-ATTEMPTS = 3  # tours that the corrector is given before the stage fails
-ROUNDS = 8  # of the corrector, at most; each costs nearly as much as the whole search
 
 
-def suits(request: Request) -> bool:
+@dataclass(frozen=True)
+class LeveragingSettings:
+    """When this planner is used, and how its search is started and its tours are corrected."""
+
+    light_moon: float = 1e-5
+    """The mass ratio below which a moon's tubes change an orbit too slowly to be of use."""
+    roots_per_path: int = 100
+    """The first flybys that are drawn for each path of the beam."""
+    free_window: int = 20
+    """The synodic periods from which a start is drawn, where the moons' phases are free."""
+    typical_cost: float = 0.03
+    """A tour's Δv over the moons' speed. It is only the first guess of the price of time."""
+    time_share: float = 0.998
+    """Of the limit, for the search, since the corrector moves the last flyby a little."""
+    attempts: int = 3
+    """The tours that the corrector is given before the stage fails."""
+    rounds: int = 8
+    """Of the corrector, at most. Each costs nearly as much as the whole search."""
+
+
+SETTINGS = LeveragingSettings()
+
+
+def applies(request: Request) -> bool:
     """Whether a tour is one for this planner: it starts with a flyby, or joins light moons."""
     stops = request.stops
-    light = any(Moon(request.model, stop.body).system.mu < LIGHT for stop in stops)
+    light = any(Moon(request.model, stop.body).system.mu < SETTINGS.light_moon for stop in stops)
     return bool(stops[0].c3 or (light and len(stops) == 2 and all(stop.orbit for stop in stops)))
 
 
@@ -69,16 +88,16 @@ def plan(request: Request, context: Context) -> Plan:
     ended = np.flatnonzero(np.isfinite(costs_m_s) & (tree.parent >= 0))
     ended = ended[np.argsort(costs_m_s[ended])]
     durations = (tree.t - tree.start)[ended]
-    unlike = ended[np.sort(np.unique(tree.start[ended], return_index=True)[1])]
+    distinct = ended[np.sort(np.unique(tree.start[ended], return_index=True)[1])]
     if not len(ended):
-        raise planner.too_slow(search.guide)
+        raise planner.no_tour_error(search.cost_to_go)
     quicker = np.diff(np.minimum.accumulate(durations), prepend=np.inf) < -0.01 * request.limit
     front = np.column_stack([durations, costs_m_s[ended]])[quicker][::-1]
-    itineraries = [search.itinerary(row) for row in unlike[:ATTEMPTS]]
+    itineraries = [search.itinerary(row) for row in distinct[: SETTINGS.attempts]]
     del search
     for transfers in itineraries:
         try:
-            return Plan(planner.corrected(transfers), front)
+            return Plan(planner.correct(transfers), front)
         except SolverError as error:
             failure = error
             logger.debug("A tour of %d transfers failed: %s", len(transfers), error)
@@ -103,7 +122,7 @@ class Planner:
         if first.c3:
             needed[first.body] = self._first_m_s / Moon(model, first.body).speed_m_s
         moons = [Moon(model, name) for name in self.request.assists]
-        return Grid.spanning(moons, self.request.floors_km, needed)
+        return Grid.for_moons(moons, self.request.floors_km, needed)
 
     @cached_property
     def _first_m_s(self) -> Array:
@@ -128,47 +147,49 @@ class Planner:
 
     def search(self) -> Search:
         """The finished search."""
-        grid, limit, width = self.grid, SPARE_TIME * self.request.limit, self.request.beam
+        grid, limit, width = self.grid, SETTINGS.time_share * self.request.limit, self.request.beam
         start_m_s, finish_m_s = map(self.burns_m_s, self.request.stops)
-        with self.context.progress("Searching the Tisserand graph", SLICES + 1) as advance:
-            transfers = returns(grid)
-            usual_m_s = 0.03 * grid.speed_m_s.mean()  # only a first guess of a tour's cost
+        with self.context.progress("Searching the Tisserand graph", SEARCH.slices + 1) as advance:
+            transfers = return_transfers(grid)
+            usual_m_s = SETTINGS.typical_cost * grid.speed_m_s.mean()
             graph = Graph(grid, transfers, finish_m_s)
-            guide = CostToGo.around(graph, start_m_s[grid.centers[0]], limit, usual_m_s / limit)
+            cost_to_go = CostToGo.around(
+                graph, start_m_s[grid.centers[0]], limit, usual_m_s / limit
+            )
             del graph
-            search = Search(grid, transfers, guide, finish_m_s, limit, width)
-            search.grow(self._roots(start_m_s, ROOTS * width), advance)
+            search = Search(grid, transfers, cost_to_go, finish_m_s, limit, width)
+            search.run(self._roots(start_m_s, SETTINGS.roots_per_path * width), advance)
         return search
 
     def _roots(self, start_m_s: Array, count: int) -> Paths:
         """First flybys at random dates, levels and angles."""
         rng, (opens, closes) = self.context.rng(0), self.request.window
         if self.request.any_date:
-            closes = opens + FREE_WINDOW * tau / np.abs(np.diff(self.grid.rates)).min()
+            closes = opens + SETTINGS.free_window * tau / np.abs(np.diff(self.grid.rates)).min()
         level = rng.choice(np.flatnonzero(np.isfinite(start_m_s)), count)
         pump, t = rng.uniform(-tau / 2, tau / 2, count), rng.uniform(opens, closes, count)
         return Paths.roots(level, pump, t, start_m_s[level])
 
-    def too_slow(self, guide: CostToGo) -> SolverError:
+    def no_tour_error(self, cost_to_go: CostToGo) -> SolverError:
         """The error for a search that ended no tour."""
         request, day = self.request, self.request.model.time_days
         first, last = (stop.body.title() for stop in request.stops)
         start_m_s = self.burns_m_s(request.stops[0])[self.grid.centers[0]]
-        totals = (start_m_s + guide.costs[-2:]).min(axis=1)
+        totals = (start_m_s + cost_to_go.costs[-2:]).min(axis=1)
         if not np.isfinite(totals).all():
             return SolverError(
                 f"No sequence of flybys leads from {first} to {last}. Add the moons between them "
                 "to the model and to `assists`, or change the first stop's c3."
             )
-        duration = float(np.diff(totals)[0] / np.diff(guide.prices[-2:])[0])
-        cost_m_s = totals[-1] - guide.prices[-1] * duration
+        duration = float(np.diff(totals)[0] / np.diff(cost_to_go.prices[-2:])[0])
+        cost_m_s = totals[-1] - cost_to_go.prices[-1] * duration
         return SolverError(
             f"No tour reached {last} within {request.limit * day:.1f} days. If the moons' phases "
             f"were always right, a hurried one would take about {duration * day:.0f} days and "
             f"{cost_m_s:.0f} m/s. Raise max_duration, or widen the beam."
         )
 
-    def corrected(self, transfers: Paths) -> Trajectory:
+    def correct(self, transfers: Paths) -> Trajectory:
         """The cheapest true trajectory near a patched-conic tour."""
         request, model = self.request, self.request.model
         start, end = (AtTerminus(model, s.at("min"), upper=s.at("max")) for s in request.stops)
@@ -185,8 +206,8 @@ class Planner:
                 max_duration=request.limit,
                 free_start=True,
                 min_altitude_km=floors,
-                stride=STRIDE,
-                rounds=ROUNDS,
+                stride=GUESS.stride,
+                rounds=SETTINGS.rounds,
                 method="convex",
                 callback=lambda m_s: advance(note=f"{m_s:.1f} m/s"),
             )
@@ -207,7 +228,7 @@ class Planner:
             getattr(transfers, key) for key in ("next_level", "t", "next_pump", "pump")
         )
         return [
-            Flyby.ending(grid, transfers.level[0], transfers.start[0], after[0], 1, *shape(first)),
+            Flyby.at_stop(grid, transfers.level[0], transfers.start[0], after[0], 1, *shape(first)),
             *(Flyby.between(grid, *own) for own in zip(level, t, before, after[1:], strict=False)),
-            Flyby.ending(grid, level[-1], t[-1], before[-1], -1, *shape(last)),
+            Flyby.at_stop(grid, level[-1], t[-1], before[-1], -1, *shape(last)),
         ]

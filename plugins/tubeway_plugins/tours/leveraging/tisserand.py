@@ -18,18 +18,28 @@ from tubeway_plugins.tours.moons import Moon
 
 Numbers = Array | float
 
-LEVEL_STEP = 0.025  # between levels of v∞, as a share; the corrector finds what lies between
-SLOWEST = 2.5  # times Hill's speed; a slower pass is a three-body problem, and no hyperbola
-FASTEST = 2.0  # times the v∞ of Hohmann's ellipse to a neighbour; faster flybys turn too little
-MOST_TURN = pi / 2  # of one flyby; patched conics are a poor guess of a sharper one
-WIDEST_PASS = 5.0  # Hill radii; the periapsis of a flyby that hardly has to turn
-CELLS_PER_TURN = 20.05  # of pump angle, in a flyby's largest turn, of which rounding loses one
-WIDEST_CELL = 0.015  # radians, so that the resonances of a heavy moon stay apart
+
+@dataclass(frozen=True)
+class GridSettings:
+    """The range and the resolution of the Tisserand graph."""
+
+    level_step: float = 0.025
+    """The relative step between levels of v∞. The corrector finds what lies between."""
+    min_v_infinity: float = 2.5
+    """In Hill velocities. A slower pass is a three-body problem, and no hyperbola."""
+    max_v_infinity: float = 2.0
+    """Over that of the Hohmann transfer to a neighbour. Faster flybys turn too little."""
+    max_turn: float = pi / 2
+    """Of one flyby. Patched conics are a poor guess of a sharper one."""
+    max_periapsis: float = 5.0
+    """In Hill radii: that of a flyby which hardly has to turn."""
+    cells_per_turn: float = 20.05
+    """The cells of pump angle in a flyby's largest turn, of which rounding loses one."""
+    max_cell: float = 0.015
+    """In radians, so that the resonances of a heavy moon stay apart."""
 
 
-def wrapped(angle: Array) -> Array:
-    """An angle between −π and π."""
-    return angle - tau * np.rint(angle / tau)
+SETTINGS = GridSettings()
 
 
 @dataclass(frozen=True)
@@ -42,8 +52,8 @@ class Conics(Rows):
     """The angular momentum."""
 
     @staticmethod
-    def meeting(v_infinity: Numbers, pump: Numbers) -> "Conics":
-        """The orbits that meet the moon so. One that is not bound has an axis of NaN."""
+    def at_encounter(v_infinity: Numbers, pump: Numbers) -> "Conics":
+        """The orbits with this v∞ and pump angle at the moon. An unbound one has an axis of NaN."""
         along = v_infinity * np.cos(pump)
         energy = 1 - np.square(v_infinity) - 2 * along
         return Conics(1 / np.where(energy > 0, energy, np.nan), 1 + along)
@@ -92,10 +102,10 @@ class Grid:
     moons: Sequence[Moon]
     floors_km: Mapping[str, float]
     speeds: Sequence[Array]
-    """Each moon's levels, ascending by `LEVEL_STEP`."""
+    """Each moon's levels, in a rising geometric series."""
 
     @staticmethod
-    def spanning(
+    def for_moons(
         moons: Sequence[Moon], floors_km: Mapping[str, float], needed: Mapping[str, Array]
     ) -> "Grid":
         """The grid of some moons, from the innermost out.
@@ -106,14 +116,21 @@ class Grid:
         speeds, radii = [], [moon.system.length_km for moon in moons]
         for k, moon in enumerate(moons):
             others = [radii[j] / radii[k] for j in (k - 1, k + 1) if 0 <= j < len(moons)]
-            hohmann = np.array([abs(hohmann_speeds(1, 1, other)[0] - 1) for other in others])
-            own, slowest = needed.get(moon.name, np.empty(0)), SLOWEST * moon.system.hill_radius
+            hohmann_v_infinity = np.array(
+                [abs(hohmann_speeds(1, 1, other)[0] - 1) for other in others]
+            )
+            own, slowest = (
+                needed.get(moon.name, np.empty(0)),
+                SETTINGS.min_v_infinity * moon.system.hill_radius,
+            )
             exact = own[own > 0]
-            least = exact.min(initial=max(own.min(initial=hohmann.min() / 2), slowest))
-            most = exact.max(initial=max(FASTEST * hohmann.max(), 1.5 * least))
+            least = exact.min(initial=max(own.min(initial=hohmann_v_infinity.min() / 2), slowest))
+            most = exact.max(
+                initial=max(SETTINGS.max_v_infinity * hohmann_v_infinity.max(), 1.5 * least)
+            )
             anchor = exact[0] if len(exact) else least
-            first, last = (round(log(v / anchor) / LEVEL_STEP) for v in (least, most))
-            speeds.append(anchor * np.exp(LEVEL_STEP * np.arange(first, last + 1)))
+            first, last = (round(log(v / anchor) / SETTINGS.level_step) for v in (least, most))
+            speeds.append(anchor * np.exp(SETTINGS.level_step * np.arange(first, last + 1)))
         return Grid(moons, floors_km, speeds)
 
     @cached_property
@@ -138,7 +155,7 @@ class Grid:
 
     @cached_property
     def v_infinity(self) -> Array:
-        """That of each level."""
+        """The v∞ of each level, over its moon's speed."""
         return np.concatenate(self.speeds)
 
     @cached_property
@@ -150,16 +167,20 @@ class Grid:
     def turn(self) -> Array:
         """The largest angle by which a flyby at each level can turn v∞."""
         circular = np.array([self.circular_speed(moon) for moon in self.moons])[self.moon]
-        return np.minimum(2 * np.arcsin(1 / (1 + (self.v_infinity / circular) ** 2)), MOST_TURN)
+        return np.minimum(
+            2 * np.arcsin(1 / (1 + (self.v_infinity / circular) ** 2)), SETTINGS.max_turn
+        )
 
     @cached_property
     def cells(self) -> Array:
         """The number of cells in each level."""
-        return np.rint(tau / np.minimum(self.turn / CELLS_PER_TURN, WIDEST_CELL)).astype(int)
+        return np.rint(
+            tau / np.minimum(self.turn / SETTINGS.cells_per_turn, SETTINGS.max_cell)
+        ).astype(int)
 
     @cached_property
     def first_cell(self) -> Array:
-        """That of each level."""
+        """The index of each level's first cell."""
         return np.cumsum(self.cells) - self.cells
 
     @cached_property
@@ -170,15 +191,17 @@ class Grid:
         return level, tau * place / self.cells[level] - pi
 
     def circular_speed(self, moon: Moon) -> float:
-        """The speed of a circular orbit at a moon's least distance: the measure of its flybys."""
+        """The circular speed at a moon's least flyby radius, which sets how far v∞ can turn."""
         return 1e3 * sqrt(moon.system.secondary.gm / self.floors_km[moon.name]) / moon.speed_m_s
 
     def periapsis_km(self, level: Array, turn: Numbers) -> Array:
-        """That of the hyperbola that turns v∞ by an angle, but no more than `WIDEST_PASS`."""
+        """The periapsis of the hyperbola that turns v∞ by an angle, up to a few Hill radii."""
         gm, hill_km = np.array([(m.system.secondary.gm, m.hill_km) for m in self.moons]).T
         axis_km = gm[self.moon[level]] / (self.v_infinity[level] * self.speed_m_s[level] / 1e3) ** 2
         eccentricity = 1 / np.maximum(np.abs(np.sin(turn / 2)), 1e-9)
-        return np.minimum(axis_km * (eccentricity - 1), WIDEST_PASS * hill_km[self.moon[level]])
+        return np.minimum(
+            axis_km * (eccentricity - 1), SETTINGS.max_periapsis * hill_km[self.moon[level]]
+        )
 
     def cell(self, level: Array, pump: Array) -> Array:
         """The cell of each level and pump angle."""
@@ -188,5 +211,7 @@ class Grid:
     def level(self, moon: int, v_infinity: Array) -> Array:
         """The nearest level of a moon to each v∞, or −1 beyond its range."""
         own = self.speeds[moon]
-        step = np.rint(np.log(np.nan_to_num(v_infinity, nan=1e9) / own[0]) / LEVEL_STEP).astype(int)
+        step = np.rint(
+            np.log(np.nan_to_num(v_infinity, nan=1e9) / own[0]) / SETTINGS.level_step
+        ).astype(int)
         return np.where((step >= 0) & (step < len(own)), step + self.moon.searchsorted(moon), -1)

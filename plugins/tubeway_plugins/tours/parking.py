@@ -1,5 +1,6 @@
-"""A stay in orbit at a middle stop, flown in the model from the burn that enters it."""
+"""The parking orbit of a middle stop, flown in the model from the burn that enters it."""
 
+from dataclasses import dataclass
 from math import tau
 
 import numpy as np
@@ -7,25 +8,35 @@ import numpy as np
 from tubeway import Leg, Node, SolverError, Trajectory, fly, norm, states_at, unit
 from tubeway_plugins.tours.waypoints import Waypoint
 
-SPARE = 0.5  # of the moon's period, in which to leave: any orbit's plane then faces a neck once
-LEAD = 1.0  # radians of the orbit, by which the corrector may bring the departure forward
+
+@dataclass(frozen=True)
+class ParkingSettings:
+    """The freedom that the departure from a parking orbit has."""
+
+    departure_window: float = 0.5
+    """In periods of the moon. In half of one, any orbit's plane faces a neck once."""
+    lead: float = 1.0
+    """The radians of the orbit by which the corrector may bring the departure forward."""
 
 
-class Parking:
-    """The orbit that a tour enters at the end of `arrival`, for a stay and some time to spare."""
+SETTINGS = ParkingSettings()
+
+
+class ParkingOrbit:
+    """The orbit entered at the end of `arrival`, flown for `duration` and the departure window."""
 
     def __init__(self, waypoint: Waypoint, arrival: Trajectory, duration: float) -> None:
         moon, model, place = waypoint.moon, arrival.model, arrival.end
         assert place
         t, state = float(arrival.legs[-1].t[-1]), arrival.legs[-1].states[-1]
-        for _ in range(3):  # the burn is along the motion, which is all but a straight way to zero
+        for _ in range(3):  # tangential burns, until the terminus asks for no more
             seen = model.relative(moon.name, t, state)
             seen[3:] -= unit(seen[3:]) * place.burn_m_s(model, t, state) / 1e3
             state = model.absolute(moon.name, t, seen)
         self.end = t + duration
         """The earliest time at which the tour may go on."""
-        self.lead = LEAD * float(norm(seen[:3]) / norm(seen[3:])) / model.time_s
-        last = self.end + self.lead + SPARE * tau / moon.rate
+        self.lead = SETTINGS.lead * float(norm(seen[:3]) / norm(seen[3:])) / model.time_s
+        last = self.end + self.lead + SETTINGS.departure_window * tau / moon.rate
         (self.path,) = fly(model, state, t, last, impacts=True, density=3)
         least_km, most_km = self.path.distances_km(moon.name)
         if self.path.t[-1] < last or most_km > moon.hill_km:
@@ -39,8 +50,8 @@ class Parking:
         """Its least distance from the moon's centre."""
 
     @property
-    def exits(self) -> Leg:
-        """The stretch on which the tour may leave."""
+    def departure_arc(self) -> Leg:
+        """The part of the orbit on which the tour may leave."""
         late = self.path.t >= self.end + self.lead
         return Leg(self.path.model, self.path.t[late], self.path.states[late])
 
