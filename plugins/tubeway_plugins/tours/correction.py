@@ -1,26 +1,29 @@
 """The correction of a leg: the search's best routes become true trajectories of least Δv.
 
-The search's estimates are rough, and each route leads to a local minimum of its own. So several
-distinct routes are raced: each gets one round of the corrector's convex method, and the best go on.
+The search's estimates are rough, and each route leads to a local minimum of its own. So the routes
+are raced.
+
+1. A shortlist is drawn from the cheapest routes, with fitness sharing among the kinds of arrival.
+2. Each gets one round of the corrector's convex method.
+3. The best that lead to distinct minima are corrected until their cost settles.
 """
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from math import inf, tau
+from typing import NamedTuple
 
 import numpy as np
 
-from tubeway import Context, Node, Solution, SolverError, Terminus, Trajectory, shoot
-from tubeway_plugins.tours.captures import Capture, flown_capture
-from tubeway_plugins.tours.guess import SETTINGS as GUESS
-from tubeway_plugins.tours.guess import capture_span, cruise_nodes, visit_nodes
+from tubeway import Context, Node, SolverError
 from tubeway_plugins.tours.matching import Routes
-from tubeway_plugins.tours.parking import ParkingOrbit
-from tubeway_plugins.tours.request import Request
-from tubeway_plugins.tours.search import Search
+from tubeway_plugins.tours.partial_tour import PartialTour
+from tubeway_plugins.tours.patched_map import PatchedMap
+from tubeway_plugins.tours.search import Path, Search
+from tubeway_plugins.tours.selection import rank_in_group
 from tubeway_plugins.tours.summary import merit_m_s
-from tubeway_plugins.tours.waypoints import Waypoint, mean_period
+from tubeway_plugins.tours.waypoints import mean_period
 
 logger = logging.getLogger("tubeway.tours")
 
@@ -29,27 +32,36 @@ logger = logging.getLogger("tubeway.tours")
 class CorrectionSettings:
     """How many routes are corrected, and how far."""
 
+    min_routes: int = 6
+    """Those that get a first round, however narrow the beam."""
+    paths_per_route: int = 50
+    """The paths of the beam for each such route, so that a wider beam widens the race too."""
+    routes_per_finalist: int = 3
+    """Those that get a first round, for each that is corrected to the end."""
+    short_leg: int = 20
+    """The revolutions below which a leg is short: quick to correct, and with rough estimates."""
+    short_leg_factor: int = 4
+    """So many times as many routes are raced on a short leg."""
+    spare_routes: int = 12
+    """Further routes that are tried while too few have converged, before the leg fails."""
     batch: int = 2
     """The routes that are tried between two looks at the results. It is not the number of workers,
     so that the tour does not depend on that."""
-    routes: int = 6
-    """Those that get a first round, on a long leg."""
-    short_leg_routes: int = 12
-    """The same on a short leg, which is quick to correct and whose estimates are rougher."""
-    max_routes: int = 18
-    """Those that are tried before the leg fails."""
-    short_leg: int = 20
-    """The revolutions below which a leg is short."""
-    finalists: int = 2
-    """The routes that get the final rounds."""
     final_rounds: int = 4
     """At most. The corrector stops sooner once the cost has settled."""
     negligible_m_s: float = 0.3
     """A cost, or a difference of costs, that is not worth more work."""
     pool: int = 4000
-    """The cheapest routes, among which distinct ones are sought."""
+    """The cheapest routes, among which the shortlist is sought."""
     same_duration: float = 0.5
     """The radians of the target's motion within which two routes' durations make them one."""
+    same_minimum: float = 0.02
+    """The share of their cost within which two corrected routes of one duration are one."""
+    arrival_niche: float = 0.01
+    """Over the moons' speed: arrivals whose costs differ by less are of one kind."""
+    sharing: float = 0.02
+    """The share that is added to an estimate for each better route with that kind of arrival. The
+    estimates of slow arrivals run highest, and these would otherwise never be tried."""
     max_overrun: float = 1.25
     """The factor by which the corrector may be able to shorten a route."""
     reopened_revolutions: int = 12
@@ -60,75 +72,44 @@ class CorrectionSettings:
 SETTINGS = CorrectionSettings()
 
 
+class Candidate(NamedTuple):
+    """A tour up to the end of the leg, after some rounds of the corrector."""
+
+    merit_m_s: float
+    nodes: list[Node]
+    failure: str = ""
+    """Why the corrector failed, if it did. There are then no nodes."""
+
+
 @dataclass(frozen=True)
-class PartialTour:
-    """A tour from its start, or from a stay in orbit, as far as it has been corrected."""
+class LegCorrector:
+    """What a worker needs to correct routes: much less than the whole search."""
 
-    request: Request
-    waypoints: tuple[Waypoint, ...]
-    parking: ParkingOrbit | None = None
-    """The orbit from which it starts, unless it starts the tour."""
-    start: float | None = None
-    """The time at which the tour started, if that was before this part."""
-    nodes: Sequence[Node] = ()
+    so_far: PartialTour
+    leg_map: PatchedMap
+    limit: float
 
-    @property
-    def floors_km(self) -> Mapping[str, float]:
-        """The least altitude at each moon."""
-        floors_km = {**self.request.floors_km, **{w.moon.name: w.floor_km for w in self.waypoints}}
-        return {
-            name: km - self.request.model.body(name).radius_km for name, km in floors_km.items()
-        }
+    def start(self, route: tuple[Path, Path, float]) -> Candidate:
+        """Give a route, as its two paths and its duration, its first round."""
+        return self._shoot(lambda: self.so_far.first_guess(self.leg_map, *route), 1)
 
-    @property
-    def termini(self) -> tuple[Terminus | None, Terminus | None]:
-        """The orbits at its two ends, whose burns the corrector is to find."""
-        first, last = self.waypoints[0].stop, self.waypoints[-1].stop
-        return (
-            first.terminus if first and not self.parking else None,
-            last.terminus if last else None,
-        )
+    def finish(self, candidate: Candidate) -> Candidate:
+        """Correct a candidate until its cost settles."""
+        return self._shoot(lambda: candidate.nodes, SETTINGS.final_rounds)
 
-    def shoot(self, nodes: Sequence[Node], frozen: int, limit: float, rounds: int) -> Solution:
-        """Correct the nodes from the index `frozen` on, so that the tour lasts `limit` at most."""
-        start, end = self.termini
-        since, nodes = nodes[0].t if self.start is None else self.start, list(nodes[frozen:])
-        anchored = bool(frozen or self.parking)
-        if anchored:
-            nodes[0] = replace(nodes[0], fixed=True)
-            nodes[-1] = replace(nodes[-1], latest=since + limit)
-        elif not self.request.any_date:
-            earliest, latest = self.request.window
-            nodes[0] = replace(nodes[0], earliest=earliest, latest=latest)
-        solution = shoot(
-            self.request.model,
-            nodes,
-            start=None if anchored else start,
-            end=end,
-            max_duration=inf if anchored else limit,
-            free_start=True,
-            min_altitude_km=self.floors_km,
-            stride=GUESS.stride,
-            rounds=rounds,
-            method="convex",
-        )
-        for waypoint in self.waypoints:
-            capture = capture_of(waypoint, solution.nodes, solution.trajectory)
-            if capture and capture.realms != (waypoint.entry_realm, waypoint.exit_realm):
-                raise SolverError(f"The corrector turned the capture by {waypoint.moon.name} back.")
-        return solution
-
-
-def capture_of(waypoint: Waypoint, nodes: Sequence[Node], tour: Trajectory) -> Capture | None:
-    """A waypoint's capture if it is among the nodes, or `SolverError` if it has lost its loops."""
-    name = capture_span(waypoint).name
-    times = [node.t for node in nodes if any(span.name == name for span in node.spans)]
-    if not (waypoint.required_loops and times):
-        return None
-    capture = flown_capture(waypoint.moon, tour, times[0], times[1], waypoint.last)
-    if not capture or capture.loops < waypoint.required_loops:
-        raise SolverError(f"The corrector undid the capture by {waypoint.moon.name}.")
-    return capture
+    def _shoot(self, guess: Callable[[], list[Node]], rounds: int) -> Candidate:
+        frozen = _frozen_nodes(self.so_far)
+        try:
+            nodes = guess()
+            solution = self.so_far.shoot(nodes, frozen, self.limit, rounds)
+        except SolverError as error:
+            logger.debug("A route failed: %s", error)
+            return Candidate(inf, [], str(error))
+        own_m_s = merit_m_s(self.so_far.request, solution.trajectory)
+        logger.debug("%.2f m/s in %.1f days, %d rounds", own_m_s, solution.trajectory.days, rounds)
+        head, *middle, last = solution.nodes
+        before = nodes[: frozen + 1] if frozen else [head]
+        return Candidate(own_m_s, [*before, *middle, replace(last, latest=inf)])
 
 
 def correct_leg(
@@ -138,89 +119,83 @@ def correct_leg(
 
     The tour has lasted for `spent` before the leg, and may last for `limit` with it.
     """
-    frozen, name = _frozen_nodes(so_far), so_far.waypoints[-1].moon.name.title()
-    before = list(so_far.nodes[:frozen])
-
-    def attempt(guess: Routes | list[Node]) -> tuple[float, list[Node] | str]:
-        try:
-            fresh = isinstance(guess, Routes)
-            nodes = _first_guess(so_far, search, guess) if isinstance(guess, Routes) else guess
-            solution = so_far.shoot(nodes, frozen, limit, 1 if fresh else SETTINGS.final_rounds)
-        except SolverError as error:
-            logger.debug("A route to %s failed: %s", name, error)
-            return inf, str(error)
-        own_m_s, (head, *middle, last) = (
-            merit_m_s(so_far.request, solution.trajectory),
-            solution.nodes,
-        )
-        logger.debug("To %s: %s became %.2f m/s", name, getattr(guess, "merit_m_s", ""), own_m_s)
-        return own_m_s, [
-            *before,
-            nodes[frozen] if frozen else head,
-            *middle,
-            replace(last, latest=inf),
-        ]
-
-    routes, tried = _shortlist(search, limit - spent), list[tuple[float, list[Node] | str]]()
-    moons = (waypoint.moon for waypoint in so_far.waypoints[-2:])
-    enough = (
-        SETTINGS.short_leg_routes
-        if limit - spent < SETTINGS.short_leg * mean_period(*moons)
-        else SETTINGS.routes
-    )
+    origin, target = (waypoint.moon for waypoint in so_far.waypoints[-2:])
+    short = limit - spent < SETTINGS.short_leg * mean_period(origin, target)
+    share = SETTINGS.short_leg_factor if short else 1
+    count = max(share * so_far.request.beam // SETTINGS.paths_per_route, SETTINGS.min_routes)
+    finalists = count // SETTINGS.routes_per_finalist
     if so_far.nodes and so_far.waypoints[-1].inherits_inclination:  # each takes all the legs
-        enough -= SETTINGS.batch
-    found: list[tuple[float, list[Node]]] = []
-    with context.progress(f"Correcting the way to {name}") as advance:
-        while len(tried) < len(routes) and (len(tried) < enough or len(found) < SETTINGS.finalists):
-            # A cheap first pair may end the work.
-            more = max(enough - len(tried), SETTINGS.batch) if tried else SETTINGS.batch
-            for outcome in context.map(attempt, routes[len(tried) : len(tried) + more]):
-                tried.append(outcome)
-                advance(note=f"{min(own for own, _ in tried):.1f} m/s")
-            found = [(own, nodes) for own, nodes in tried if isinstance(nodes, list)]
-            found.sort(key=lambda own: own[0])
-            if found and found[0][0] < SETTINGS.negligible_m_s:
-                return replace(so_far, nodes=found[0][1])
-            if len(found) > 1 and found[1][0] - found[0][0] < SETTINGS.negligible_m_s:
-                break  # two families agree, so this is likely the floor that the ends set
-        finished = context.map(attempt, [nodes for _, nodes in found[: SETTINGS.finalists]])
-        found += [(own, nodes) for own, nodes in finished if isinstance(nodes, list)]
-    if found:
-        return replace(so_far, nodes=min(found, key=lambda own: own[0])[1])
-    quickest, day = (
-        search.routes[int(search.routes.duration.argmin())],
-        so_far.request.model.time_days,
-    )
-    failure = f" The last route that was tried failed. {tried[-1][1]}" if tried else ""
-    raise SolverError(
-        f"No tour reached {name} within {limit * day:.1f} days. The quickest that the search "
-        f"found takes {(spent + quickest.duration) * day:.1f} days and about "
-        f"{quickest.cost_m_s:.0f} m/s. Raise max_duration.{failure}"
-    )
+        count -= SETTINGS.batch
+    routes = _shortlist(search, limit - spent, count + SETTINGS.spare_routes)
+
+    corrector = LegCorrector(so_far, search.leg_map, limit)
+    tried: list[Candidate] = []
+    with context.progress(f"Correcting the way to {target.name.title()}") as advance:
+        while batch := routes[len(tried) : len(tried) + _next_batch(tried, count, short)]:
+            paths = [(*search.paths(route), float(route.duration)) for route in batch]
+            for candidate in context.map(corrector.start, paths):
+                tried.append(candidate)
+                advance(note=f"{min(own.merit_m_s for own in tried):.1f} m/s")
+        found = _ranked(tried)
+        if not found:
+            raise _no_route_error(so_far, search, limit, spent, tried)
+        if found[0].merit_m_s >= SETTINGS.negligible_m_s:
+            distinct = list(_distinct(found, target.rate))[:finalists]
+            found += context.map(corrector.finish, distinct)
+    return replace(so_far, nodes=_ranked(found)[0].nodes)
 
 
-def _shortlist(search: Search, limit: float) -> list[Routes]:
-    """The cheapest distinct routes within the limit, and then the least late of the others."""
-    routes = search.routes
+def _ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
+    """Those that converged, the best first."""
+    return sorted((own for own in candidates if own.nodes), key=lambda own: own.merit_m_s)
+
+
+def _next_batch(tried: list[Candidate], count: int, short: bool) -> int:
+    """How many more routes to try, of the `count` that are planned. The first batch may suffice."""
+    costs = [own.merit_m_s for own in _ranked(tried)]
+    if costs and costs[0] < SETTINGS.negligible_m_s:
+        return 0
+    if len(costs) > 1:
+        # On a long leg two routes agree only at the floor that its ends set.
+        at_floor = not short and costs[1] - costs[0] < SETTINGS.negligible_m_s
+        if at_floor or len(tried) >= count:
+            return 0
+    return max(count - len(tried), SETTINGS.batch) if tried else SETTINGS.batch
+
+
+def _distinct(ranked: list[Candidate], rate: float) -> Iterator[Candidate]:
+    """The candidates that differ from each better one in cost or in duration."""
+    for index, own in enumerate(ranked):
+        if not any(
+            own.merit_m_s < (1 + SETTINGS.same_minimum) * better.merit_m_s
+            and rate * abs(_duration(own) - _duration(better)) < SETTINGS.same_duration
+            for better in ranked[:index]
+        ):
+            yield own
+
+
+def _duration(candidate: Candidate) -> float:
+    return candidate.nodes[-1].t - candidate.nodes[0].t
+
+
+def _shortlist(search: Search, limit: float, count: int) -> list[Routes]:
+    """Up to `count` distinct routes: the best within the limit, and then the least late."""
+    routes, rate = search.routes, search.leg_map.moons[1].moon.rate
     late = np.maximum(routes.duration / max(limit, 1e-9), 1)
     order = np.lexsort((routes.merit_m_s, late))
-    order = order[late[order] < SETTINGS.max_overrun][: SETTINGS.pool]
-    chosen: list[Routes] = []
-    seen: set[object] = set()
-    for route in (routes[int(row)] for row in order):
-        marks = {
-            search.family(route),
-            round(
-                float(route.duration) * search.leg_map.moons[1].moon.rate / SETTINGS.same_duration
-            ),
-        }
-        if not marks & seen:
-            chosen.append(route)
+    niche_m_s = SETTINGS.arrival_niche * search.leg_map.speed_m_s
+    rows, niches, seen = [], [], set[object]()
+    for row in order[late[order] < SETTINGS.max_overrun][: SETTINGS.pool]:
+        route = routes[int(row)]
+        niche = int(search.arrival_m_s(route) / niche_m_s)
+        date = round(float(route.duration) * rate / SETTINGS.same_duration)
+        if not (marks := {search.family(route), (niche, date)}) & seen:
+            rows.append(row)
+            niches.append(niche)
             seen |= marks
-        if len(chosen) == SETTINGS.max_routes:
-            break
-    return chosen
+    chosen = np.array(rows, int)
+    shared = routes.merit_m_s[chosen] * (1 + SETTINGS.sharing * rank_in_group(np.array(niches)))
+    return [routes[int(row)] for row in chosen[np.lexsort((shared, late[chosen]))][:count]]
 
 
 def _frozen_nodes(so_far: PartialTour) -> int:
@@ -235,22 +210,15 @@ def _frozen_nodes(so_far: PartialTour) -> int:
     )
 
 
-def _first_guess(so_far: PartialTour, search: Search, route: Routes) -> list[Node]:
-    """The nodes so far, and after them those of a route."""
-    (origin, target), (forward, backward) = so_far.waypoints[-2:], search.paths(route)
-    nodes, date = list(so_far.nodes), float(forward.visit.date)
-    if not nodes:
-        nodes = visit_nodes(origin, forward.visit, date)
-        if so_far.parking:
-            nodes[:1] = [so_far.parking.node_before(date), replace(nodes[0], burn=True)]
-    end = forward.start_time + float(route.duration)
-    arrival = visit_nodes(
-        target, backward.visit, end - float(backward.visit.after) / target.moon.rate
+def _no_route_error(
+    so_far: PartialTour, search: Search, limit: float, spent: float, tried: list[Candidate]
+) -> SolverError:
+    """The error for a leg none of whose routes could be corrected within the limit."""
+    name, day = so_far.waypoints[-1].moon.name.title(), so_far.request.model.time_days
+    quickest = search.routes[int(search.routes.duration.argmin())]
+    failure = f" The last route that was tried failed. {tried[-1].failure}" if tried else ""
+    return SolverError(
+        f"No tour reached {name} within {limit * day:.1f} days. The quickest that the search "
+        f"found takes {(spent + quickest.duration) * day:.1f} days and about "
+        f"{quickest.cost_m_s:.0f} m/s. Raise max_duration.{failure}"
     )
-    if arrival[0].t <= nodes[-1].t:
-        raise SolverError("The two visits overlap in time.")
-    return [
-        *nodes,
-        *cruise_nodes(search.leg_map, forward, backward, end, nodes[-1], arrival[0]),
-        *arrival,
-    ]

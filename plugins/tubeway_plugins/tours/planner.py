@@ -15,10 +15,11 @@ import numpy as np
 from tubeway import Array, Context, Leg, SolverError, Trajectory
 from tubeway_plugins.tours.captures import Capture, truncate_at_periapsis
 from tubeway_plugins.tours.correction import SETTINGS as CORRECTION
-from tubeway_plugins.tours.correction import PartialTour, capture_of, correct_leg
+from tubeway_plugins.tours.correction import correct_leg
 from tubeway_plugins.tours.matching import Routes
 from tubeway_plugins.tours.moons import moons_of
 from tubeway_plugins.tours.parking import ParkingOrbit
+from tubeway_plugins.tours.partial_tour import PartialTour, capture_of
 from tubeway_plugins.tours.patched_map import PatchedMap
 from tubeway_plugins.tours.request import Plan, Request
 from tubeway_plugins.tours.search import best_departures, search

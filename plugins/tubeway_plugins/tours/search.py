@@ -98,6 +98,13 @@ class Search:
             row = int(own.parent[row])
         return number, min(ancestor, generation), row
 
+    def arrival_m_s(self, route: Routes) -> float:
+        """The cost of the visit with which a route ends."""
+        number, generation, row, _ = map(int, np.unravel_index(route.backward, HalfOrbits.SHAPE))
+        for own in self.beams[number][1][generation::-1]:
+            row = int(own.parent[row])
+        return float(self.roots[1].visits.cost_m_s[row])
+
     def paths(self, route: Routes) -> tuple[Path, Path]:
         """A route's forward and backward path, each up to the half revolution they share."""
 

@@ -70,9 +70,9 @@ class VisitSettings:
     """With so many robust captures the marginal ones are dropped."""
     energy_niches: int = 16
     """Visits compete within these, so that the cheap ones do not crowd out the quick ones."""
-    plane_change: float = 0.3
-    """The Δv charged for a radian out of the moons' plane, over the moon's speed. It is less than 1
-    since the plane change is combined with other burns."""
+    plane_change: float = 0.1
+    """The Δv charged for a radian out of the moons' plane, over the moon's speed. It is far below
+    1, since flybys and other burns make most of the plane change."""
     inherited_plane_change: float = 0.05
     """The same where the tour can bring the inclination along from its start."""
 
