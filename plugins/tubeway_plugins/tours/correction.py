@@ -40,7 +40,7 @@ class CorrectionSettings:
     """Those that get a first round, for each that is corrected to the end."""
     short_leg: int = 20
     """The revolutions below which a leg is short: quick to correct, and with rough estimates."""
-    short_leg_factor: int = 4
+    short_leg_factor: int = 3
     """So many times as many routes are raced on a short leg."""
     spare_routes: int = 12
     """Further routes that are tried while too few have converged, before the leg fails."""
@@ -119,8 +119,7 @@ def correct_leg(
 
     The tour has lasted for `spent` before the leg, and may last for `limit` with it.
     """
-    origin, target = (waypoint.moon for waypoint in so_far.waypoints[-2:])
-    short = limit - spent < SETTINGS.short_leg * mean_period(origin, target)
+    target, short = so_far.waypoints[-1].moon, is_short(so_far, limit - spent)
     share = SETTINGS.short_leg_factor if short else 1
     count = max(share * so_far.request.beam // SETTINGS.paths_per_route, SETTINGS.min_routes)
     finalists = count // SETTINGS.routes_per_finalist
@@ -143,6 +142,11 @@ def correct_leg(
             distinct = list(_distinct(found, target.rate))[:finalists]
             found += context.map(corrector.finish, distinct)
     return replace(so_far, nodes=_ranked(found)[0].nodes)
+
+
+def is_short(so_far: PartialTour, time: float) -> bool:
+    """Whether the leg to the last waypoint, which has so much time, counts as short."""
+    return time < SETTINGS.short_leg * mean_period(*(own.moon for own in so_far.waypoints[-2:]))
 
 
 def _ranked(candidates: Iterable[Candidate]) -> list[Candidate]:

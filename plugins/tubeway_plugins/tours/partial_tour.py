@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import inf
 
-from tubeway import Node, Solution, SolverError, Terminus, Trajectory, shoot
+import numpy as np
+
+from tubeway import Node, Solution, SolverError, Terminus, Trajectory, norm, shoot
 from tubeway_plugins.tours.captures import Capture, flown_capture
 from tubeway_plugins.tours.guess import SETTINGS as GUESS
 from tubeway_plugins.tours.guess import capture_span, cruise_nodes, visit_nodes
+from tubeway_plugins.tours.moons import CLEAR_HILL_RADII
 from tubeway_plugins.tours.parking import ParkingOrbit
 from tubeway_plugins.tours.patched_map import PatchedMap
 from tubeway_plugins.tours.request import Request
@@ -43,6 +46,19 @@ class PartialTour:
             first.terminus if first and not self.parking else None,
             last.terminus if last else None,
         )
+
+    def cruise_indices(self) -> list[int]:
+        """The nodes that are in no capture, have no burn or condition, and are clear of moons."""
+        t, states = np.array([n.t for n in self.nodes]), np.array([n.state for n in self.nodes])
+        free = np.cumsum([len(node.spans) for node in self.nodes]) % 2 == 0
+        for moon in (waypoint.moon for waypoint in self.waypoints):
+            distance_km = norm(moon.model.relative(moon.name, t, states)[:, :3])
+            free &= distance_km > CLEAR_HILL_RADII * moon.hill_km
+        return [int(index) for index in np.flatnonzero(free) if self.nodes[index].plain]
+
+    def correct_whole(self) -> Solution:
+        """All the nodes as one continuous trajectory, with no minimisation."""
+        return self.shoot(self.nodes, 0, self.request.limit, 0)
 
     def first_guess(
         self, leg_map: PatchedMap, forward: Path, backward: Path, duration: float

@@ -15,7 +15,7 @@ import numpy as np
 from tubeway import Array, Context, Leg, SolverError, Trajectory
 from tubeway_plugins.tours.captures import Capture, truncate_at_periapsis
 from tubeway_plugins.tours.correction import SETTINGS as CORRECTION
-from tubeway_plugins.tours.correction import correct_leg
+from tubeway_plugins.tours.correction import correct_leg, is_short
 from tubeway_plugins.tours.matching import Routes
 from tubeway_plugins.tours.moons import moons_of
 from tubeway_plugins.tours.parking import ParkingOrbit
@@ -57,6 +57,8 @@ class PlannerSettings:
     """A leg that cannot keep to its share may take so many times its quickest route."""
     time_slack: float = 1.05
     """A leg may take so many times its chosen route, which gives the corrector room."""
+    paths_per_restart: int = 200
+    """The paths of the beam for each time that a short leg is searched again from its middle."""
     direct_revolutions: int = 8
     """The most on a leg that crosses the orbit of a moon which it may not use. The map leaves that
     moon out, and so holds only briefly."""
@@ -128,14 +130,53 @@ class Planner:
         searched = min(time, SETTINGS.direct_revolutions * period) if direct else time
         ends, start_time = self._sample_ends(so_far, target, number)
         leg_map = PatchedMap.between(*moons, request)
-        found = search(request, leg_map, ends, start_time, searched, self.context, number)
+        found = search(request, leg_map, ends, start_time, searched, self.context, (number,))
 
         routes = found.routes
         self._extend_front(routes[routes.duration <= max(time, routes.duration.min())])
         if not target.last:
             time = _useful_time(routes, time, left, SETTINGS.estimate_noise * leg_map.speed_m_s)
         longer = replace(so_far, waypoints=(*so_far.waypoints, target))
-        return correct_leg(longer, found, elapsed + time, elapsed, self.context)
+        best = correct_leg(longer, found, elapsed + time, elapsed, self.context)
+        restarts = (
+            request.beam // SETTINGS.paths_per_restart
+            if is_short(longer, time) and not direct
+            else 0
+        )
+        for restart in range(1, restarts + 1):
+            after = -inf if start_time is None else start_time
+            if cruise := [i for i in best.cruise_indices() if best.nodes[i].t > after]:
+                cut = cruise[len(cruise) * restart // (restarts + 2)]
+                key, limit = (number, 3, restart), elapsed + time
+                best = self._restart(best, cut, leg_map, ends[1], limit, key)
+        return best
+
+    def _restart(
+        self,
+        best: PartialTour,
+        cut: int,
+        leg_map: PatchedMap,
+        arrivals: Visits,
+        limit: float,
+        key: tuple[int, ...],
+    ) -> PartialTour:
+        """The better of a tour and the best that goes on differently from its node `cut`.
+
+        A short leg has large burns close to its first moon, which the map cannot represent, so its
+        estimates say little about the arrivals. From a corrected state they are much sharper.
+        """
+        head, node = replace(best, nodes=best.nodes[: cut + 1]), best.nodes[cut]
+        ends = Visits.ending(best.waypoints[-2].moon, node.t, node.state), arrivals
+        elapsed = self._elapsed(head)
+        try:
+            found = search(self.request, leg_map, ends, node.t, limit - elapsed, self.context, key)
+            other = correct_leg(head, found, limit, elapsed, self.context)
+            return min(
+                best, other, key=lambda own: merit_m_s(self.request, own.correct_whole().trajectory)
+            )
+        except SolverError as error:
+            logger.debug("The restart failed: %s", error)
+            return best
 
     def _sample_ends(
         self, so_far: PartialTour, target: Waypoint, number: int
@@ -177,7 +218,7 @@ class Planner:
     def _describe(self, leg: tuple[str, PartialTour, tuple[Leg, ...]]) -> str:
         """The time and the cost of the tour up to the end of a leg that was found."""
         name, so_far, before = leg
-        own = so_far.shoot(so_far.nodes, 0, self.request.limit, 0).trajectory
+        own = so_far.correct_whole().trajectory
         stay = [so_far.parking.until(so_far.nodes[0])] if so_far.parking else []
         tour = Trajectory((*before, *stay, *own.legs), self.request.stops[0].terminus, own.end)
         return f" {name} was found: day {tour.days:.1f}, and {tour.dv_m_s:.1f} m/s so far."
@@ -185,7 +226,7 @@ class Planner:
     def _optimize_whole(self, so_far: PartialTour) -> Trajectory:
         """Optimise a partial tour's legs as one, and record its captures and its stay."""
         limit = self.request.limit if so_far.waypoints[-1].last else self._elapsed(so_far)
-        best = so_far.shoot(so_far.nodes, 0, self.request.limit, 0)
+        best = so_far.correct_whole()
         as_one = len(so_far.waypoints) == 2 or so_far.waypoints[-1].inherits_inclination
         if not as_one and best.trajectory.midcourse_m_s > CORRECTION.negligible_m_s:
             with suppress(SolverError), self.context.progress("Correcting the legs as one"):

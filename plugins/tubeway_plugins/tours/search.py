@@ -124,17 +124,18 @@ def search(
     start_time: float | None,
     limit: float,
     context: Context,
-    number: int,
+    key: tuple[int, ...],
 ) -> Search:
-    """Search the leg `number` from its departures to its arrivals, which are the `ends`.
+    """Search a leg from its departures to its arrivals, which are the `ends`.
 
     The time `limit` counts from `start_time` or, if that is None, from any start in the window.
+    `key` picks the random streams.
     """
     moons = [perturber.moon for perturber in leg_map.moons]
     sizes = _BeamSizes.for_leg(moons[0], moons[1], limit, request.beam)
     horizon = sizes.revolutions * mean_period(*moons) / leg_map.time
 
-    rng, count = context.rng(number, 1), SETTINGS.offspring * sizes.width // 2
+    rng, count = context.rng(*key, 1), SETTINGS.offspring * sizes.width // 2
     sides = leg_map, leg_map.backward
     firsts = [_first_ellipses(*pair) for pair in zip(sides, ends, (1, -1), strict=True)]
     roots = (
@@ -149,7 +150,7 @@ def search(
             for price, width in sizes.widths_by_price.items()
         ]
     name = " to ".join(moon.name.title() for moon in moons)
-    generations, forward, backward = _run_beams(beams, context, number, name)
+    generations, forward, backward = _run_beams(beams, context, key, name)
 
     price_m_s = sizes.price * leg_map.speed_m_s * log_separation(*moons) / 2 / horizon
     routes = match_routes(leg_map, forward, backward, limit / leg_map.time, price_m_s, rng)
@@ -185,14 +186,14 @@ class _BeamSizes(NamedTuple):
 
 
 def _run_beams(
-    beams: list[Beam], context: Context, number: int, name: str
+    beams: list[Beam], context: Context, key: tuple[int, ...], name: str
 ) -> tuple[list[list[Generation]], HalfOrbits, HalfOrbits]:
     """Each beam's generations, and the half orbits of the forward and of the backward beams.
 
     The first half of the beams fly forward. Each has a random stream of its own, so the result
     does not depend on the workers.
     """
-    streams, half = [context.rng(number, 2, index) for index in range(len(beams))], len(beams) // 2
+    streams, half = [context.rng(*key, 2, index) for index in range(len(beams))], len(beams) // 2
 
     def run_beam(index: int) -> tuple[list[Generation], HalfOrbits]:
         generations = beams[index].run(streams[index])

@@ -1,30 +1,35 @@
-"""A leveraged tour from end to end: the transfers, the guide, the search and the correction."""
+"""The planner of tours by hyperbolic flybys and v∞ leveraging.
+
+1. The transfers between flybys, and a lower bound on the cost to go, are computed once.
+2. Several beam searches run from different first flybys. One would not do: its paths soon share
+   their ancestors, so its best tours are all one tour with different endings.
+3. The best tour of each gets a round of the corrector, and the best of those are finished. What
+   patched conics leave out costs some tours a third more than others of the same estimate.
+"""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from math import sqrt, tau
+from math import ceil, tau
+from typing import NamedTuple
 
 import numpy as np
 
 from tubeway import (
     Array,
-    AtTerminus,
     Context,
     InputError,
     SolverError,
-    Trajectory,
-    shoot,
 )
+from tubeway_plugins.tours.leveraging.correction import TourCorrector
 from tubeway_plugins.tours.leveraging.cost_to_go import CostToGo, Graph
-from tubeway_plugins.tours.leveraging.guess import SETTINGS as GUESS
-from tubeway_plugins.tours.leveraging.guess import Flyby, tour_nodes
 from tubeway_plugins.tours.leveraging.search import SETTINGS as SEARCH
 from tubeway_plugins.tours.leveraging.search import Paths, Search
 from tubeway_plugins.tours.leveraging.tisserand import Grid
 from tubeway_plugins.tours.leveraging.transfers import return_transfers
 from tubeway_plugins.tours.moons import Moon, is_concentric
 from tubeway_plugins.tours.request import Plan, Request
+from tubeway_plugins.tours.selection import pareto_front
 from tubeway_plugins.tours.stops import Stop
 
 logger = logging.getLogger("tubeway.tours")
@@ -44,10 +49,16 @@ class LeveragingSettings:
     """A tour's Δv over the moons' speed. It is only the first guess of the price of time."""
     time_share: float = 0.998
     """Of the limit, for the search, since the corrector moves the last flyby a little."""
-    attempts: int = 3
-    """The tours that the corrector is given before the stage fails."""
-    rounds: int = 8
-    """Of the corrector, at most. Each costs nearly as much as the whole search."""
+    paths_per_search: int = 30
+    """The paths of the beam for each independent search, and so for each tour that is corrected."""
+    min_searches: int = 2
+    """However narrow the beam, so that one tour which cannot be flown is not the end."""
+    widths: tuple[int, float] = 60, 0.4
+    """The paths that one search keeps: the beam up to this many, or else this share of it."""
+    searches_per_finalist: int = 4
+    """The tours that get a first round, for each that is corrected to the end."""
+    front_step: float = 0.01
+    """The share of the time limit that has one row of the front."""
 
 
 SETTINGS = LeveragingSettings()
@@ -80,36 +91,47 @@ def check(request: Request) -> None:
         )
 
 
+class Itinerary(NamedTuple):
+    """A tour in patched conics, with the search's estimate of its cost."""
+
+    cost_m_s: float
+    transfers: Paths
+
+
 def plan(request: Request, context: Context) -> Plan:
-    """The cheapest tour that is found, and the search's front of duration and Δv."""
+    """The cheapest tour that is found, and the searches' front of duration and Δv."""
     planner = Planner(request, context)
-    search = planner.search()
-    costs_m_s, tree = search.costs_m_s, search.tree
-    ended = np.flatnonzero(np.isfinite(costs_m_s) & (tree.parent >= 0))
-    ended = ended[np.argsort(costs_m_s[ended])]
-    durations = (tree.t - tree.start)[ended]
-    distinct = ended[np.sort(np.unique(tree.start[ended], return_index=True)[1])]
-    if not len(ended):
-        raise planner.no_tour_error(search.cost_to_go)
-    quicker = np.diff(np.minimum.accumulate(durations), prepend=np.inf) < -0.01 * request.limit
-    front = np.column_stack([durations, costs_m_s[ended]])[quicker][::-1]
-    itineraries = [search.itinerary(row) for row in distinct[: SETTINGS.attempts]]
-    del search
-    for transfers in itineraries:
-        try:
-            return Plan(planner.correct(transfers), front)
-        except SolverError as error:
-            failure = error
-            logger.debug("A tour of %d transfers failed: %s", len(transfers), error)
-    raise SolverError(
-        f"The search found a tour of about {costs_m_s[ended[0]]:.0f} m/s in patched conics, but "
-        f"none could be flown in the model. {failure} Try another seed."
-    )
+    itineraries, front = planner.search()
+    corrector, found, failure = TourCorrector(request, planner.grid), [], ""
+    with context.progress("Correcting the tours", len(itineraries)) as advance:
+        outcomes = context.map(corrector.start, [own.transfers for own in itineraries])
+        for own, outcome in zip(itineraries, outcomes, strict=True):
+            if isinstance(outcome, str):
+                failure = outcome
+            else:
+                found.append(outcome)
+            logger.debug("%.1f m/s became %s", own.cost_m_s, getattr(outcome, "cost_m_s", outcome))
+            advance()
+    if not found:
+        raise SolverError(
+            f"The search found a tour of about {itineraries[0].cost_m_s:.0f} m/s in patched "
+            f"conics, but none could be flown in the model. {failure} Try a wider beam."
+        )
+    found.sort(key=lambda own: own.cost_m_s)
+    finalists = [
+        own.nodes for own in found[: ceil(len(itineraries) / SETTINGS.searches_per_finalist)]
+    ]
+    with context.progress("Correcting the best of them"):
+        for outcome in context.map(corrector.finish, finalists):
+            logger.debug("A finalist became %s", getattr(outcome, "cost_m_s", outcome))
+            if not isinstance(outcome, str):
+                found.append(outcome)
+    return Plan(corrector.trajectory(min(found, key=lambda own: own.cost_m_s)), front)
 
 
 @dataclass(frozen=True)
 class Planner:
-    """The steps of one design."""
+    """The search for tours in patched conics."""
 
     request: Request
     context: Context
@@ -145,32 +167,49 @@ class Planner:
         burn_m_s = place.burn_m_s(model, 0.0, model.absolute(stop.body, 0.0, seen))
         return np.where(own, np.abs(burn_m_s), np.inf)
 
-    def search(self) -> Search:
-        """The finished search."""
-        grid, limit, width = self.grid, SETTINGS.time_share * self.request.limit, self.request.beam
+    def search(self) -> tuple[list[Itinerary], Array]:
+        """The best tour of each search, the cheapest first, and their front of duration and Δv."""
+        beam, (narrow, share) = self.request.beam, SETTINGS.widths
+        count = max(beam // SETTINGS.paths_per_search, SETTINGS.min_searches)
+        width = max(min(beam, narrow), round(share * beam))
         start_m_s, finish_m_s = map(self.burns_m_s, self.request.stops)
-        with self.context.progress("Searching the Tisserand graph", SEARCH.slices + 1) as advance:
-            transfers = return_transfers(grid)
-            usual_m_s = SETTINGS.typical_cost * grid.speed_m_s.mean()
-            graph = Graph(grid, transfers, finish_m_s)
-            cost_to_go = CostToGo.around(
-                graph, start_m_s[grid.centers[0]], limit, usual_m_s / limit
-            )
-            del graph
-            search = Search(grid, transfers, cost_to_go, finish_m_s, limit, width)
-            search.run(self._roots(start_m_s, SETTINGS.roots_per_path * width), advance)
-        return search
+        itineraries, ends, steps = [], [], count * (SEARCH.slices + 1)
+        with self.context.progress("Searching the Tisserand graph", steps) as advance:
+            search = self._prepare(start_m_s, finish_m_s, width)
+            for number in range(count):
+                search.run(self._roots(start_m_s, SETTINGS.roots_per_path * width, number), advance)
+                tree, costs_m_s = search.tree, search.costs_m_s
+                if len(ended := np.flatnonzero(np.isfinite(costs_m_s) & (tree.parent >= 0))):
+                    best = ended[costs_m_s[ended].argmin()]
+                    itineraries.append(Itinerary(float(costs_m_s[best]), search.itinerary(best)))
+                    ends.append(np.column_stack([tree.t - tree.start, costs_m_s])[ended])
+        if not itineraries:
+            raise self._no_tour_error(search.cost_to_go)
+        rows = np.concatenate(ends)
+        front = rows[pareto_front(*rows.T)]
+        periods = np.floor(front[:, 0] / (SETTINGS.front_step * self.request.limit))
+        thinned = front[np.diff(periods, append=np.inf) > 0]
+        return sorted(itineraries, key=lambda own: own.cost_m_s), thinned
 
-    def _roots(self, start_m_s: Array, count: int) -> Paths:
-        """First flybys at random dates, levels and angles."""
-        rng, (opens, closes) = self.context.rng(0), self.request.window
+    def _prepare(self, start_m_s: Array, finish_m_s: Array, width: int) -> Search:
+        """A search with its transfers and its cost to go."""
+        grid, limit = self.grid, SETTINGS.time_share * self.request.limit
+        transfers = return_transfers(grid)
+        price = SETTINGS.typical_cost * grid.speed_m_s.mean() / limit
+        graph = Graph(grid, transfers, finish_m_s)
+        cost_to_go = CostToGo.around(graph, start_m_s[grid.centers[0]], limit, price)
+        return Search(grid, transfers, cost_to_go, finish_m_s, limit, width)
+
+    def _roots(self, start_m_s: Array, count: int, number: int) -> Paths:
+        """First flybys at random dates, levels and angles, for the search `number`."""
+        rng, (opens, closes) = self.context.rng(number), self.request.window
         if self.request.any_date:
             closes = opens + SETTINGS.free_window * tau / np.abs(np.diff(self.grid.rates)).min()
         level = rng.choice(np.flatnonzero(np.isfinite(start_m_s)), count)
         pump, t = rng.uniform(-tau / 2, tau / 2, count), rng.uniform(opens, closes, count)
         return Paths.roots(level, pump, t, start_m_s[level])
 
-    def no_tour_error(self, cost_to_go: CostToGo) -> SolverError:
+    def _no_tour_error(self, cost_to_go: CostToGo) -> SolverError:
         """The error for a search that ended no tour."""
         request, day = self.request, self.request.model.time_days
         first, last = (stop.body.title() for stop in request.stops)
@@ -188,47 +227,3 @@ class Planner:
             f"were always right, a hurried one would take about {duration * day:.0f} days and "
             f"{cost_m_s:.0f} m/s. Raise max_duration, or widen the beam."
         )
-
-    def correct(self, transfers: Paths) -> Trajectory:
-        """The cheapest true trajectory near a patched-conic tour."""
-        request, model = self.request, self.request.model
-        start, end = (AtTerminus(model, s.at("min"), upper=s.at("max")) for s in request.stops)
-        nodes = tour_nodes(self.grid, transfers, self._flybys(transfers))
-        first, last = nodes[0], nodes[-1]
-        nodes[0], nodes[-1] = start.node(first.t, first.state, 0), end.node(last.t, last.state, 0)
-        if not request.any_date:
-            nodes[0] = replace(nodes[0], earliest=request.window[0], latest=request.window[1])
-        floors = {name: km - model.body(name).radius_km for name, km in request.floors_km.items()}
-        with self.context.progress(f"Correcting {len(transfers)} transfers") as advance:
-            solution = shoot(
-                model,
-                nodes,
-                max_duration=request.limit,
-                free_start=True,
-                min_altitude_km=floors,
-                stride=GUESS.stride,
-                rounds=SETTINGS.rounds,
-                method="convex",
-                callback=lambda m_s: advance(note=f"{m_s:.1f} m/s"),
-            )
-        first = solution.nodes[0]
-        return replace(
-            solution.trajectory, start=start.terminus_at(first.t, first.state), end=end.terminus
-        )
-
-    def _flybys(self, transfers: Paths) -> list[Flyby]:
-        """The hyperbolas of the first stop, of each flyby, and of the last stop."""
-        grid, model, (first, last) = self.grid, self.request.model, self.request.stops
-
-        def shape(stop: Stop) -> tuple[float, float]:
-            radius_km = sqrt(stop.at("min").radius_km(model) * stop.at("max").radius_km(model))
-            return radius_km, stop.inclination.value if stop.inclination else 0.0
-
-        level, t, before, after = (
-            getattr(transfers, key) for key in ("next_level", "t", "next_pump", "pump")
-        )
-        return [
-            Flyby.at_stop(grid, transfers.level[0], transfers.start[0], after[0], 1, *shape(first)),
-            *(Flyby.between(grid, *own) for own in zip(level, t, before, after[1:], strict=False)),
-            Flyby.at_stop(grid, level[-1], t[-1], before[-1], -1, *shape(last)),
-        ]

@@ -75,7 +75,7 @@ class Search:
     """The search for tours that last no longer than `limit`."""
 
     grid: Grid
-    return_transfers: Transfers
+    returns: Transfers
     cost_to_go: CostToGo
     finish_m_s: Array
     """The cost of ending at each level."""
@@ -83,12 +83,16 @@ class Search:
     width: int
     """The paths that go on from each moon in each slice."""
     tree: Paths = field(init=False)
-    """Every path that went on, once `run` has run."""
+    """Every path that went on in the last run."""
+    _revisit_penalty: Array = field(init=False)
+    """What is added to the rank in each cell for the paths that have gone on from it. Where the
+    bound promises what no transfer gives, the beam would otherwise stay there for ever."""
 
     def run(self, roots: Paths, advance: Callable[[], None]) -> None:
-        """Run the search. `advance` is called after each slice of time."""
+        """Run the search afresh from some roots. `advance` is called after each slice of time."""
         waiting: list[list[Paths]] = [[roots], *([] for _ in range(SETTINGS.slices))]
         expanded: list[Paths] = []
+        self._revisit_penalty = np.zeros(self.grid.cells.sum())
         for now in range(SETTINGS.slices + 1):
             paths = Paths.joined(roots[:0], *waiting[now])
             paths = self._select(paths, self.width * (1 if now else SETTINGS.first_slice_width))
@@ -118,28 +122,19 @@ class Search:
 
     @cached_property
     def _keys(self) -> Array:
-        return sort_key(self.return_transfers.level, self.return_transfers.pump)
+        return sort_key(self.returns.level, self.returns.pump)
 
     @cached_property
     def _totals(self) -> Array:
         """The cost of each return and of the rest after it, at each price of time."""
-        return_transfers = self.return_transfers
-        cell = self.grid.cell(return_transfers.next_level, return_transfers.next_pump)
-        totals = np.empty((len(self.cost_to_go.prices), len(return_transfers)), np.float32)
+        returns = self.returns
+        cell = self.grid.cell(returns.next_level, returns.next_pump)
+        totals = np.empty((len(self.cost_to_go.prices), len(returns)), np.float32)
         for own, price, costs in zip(
             totals, self.cost_to_go.prices, self.cost_to_go.costs, strict=True
         ):
-            own[:] = return_transfers.cost_m_s + price * return_transfers.duration + costs[cell]
+            own[:] = returns.cost_m_s + price * returns.duration + costs[cell]
         return totals
-
-    @cached_property
-    def _revisit_penalty(self) -> Array:
-        """What is added to the rank in each cell, for the paths that have gone on from it already.
-
-        Where the bound promises what no transfer gives, the beam would otherwise stay there for
-        ever.
-        """
-        return np.zeros(self.grid.cells.sum())
 
     def _time_left(self, paths: Paths) -> Array:
         return self.limit - (paths.t - paths.start)
@@ -214,4 +209,4 @@ class Search:
         if len(row) > (most := SETTINGS.children * len(paths)):
             kept = np.argpartition(so_far[row] + self._totals[price[row], index], most)[:most]
             row, index = row[kept], index[kept]
-        return row, self.return_transfers[index]
+        return row, self.returns[index]
