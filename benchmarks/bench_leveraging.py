@@ -1,4 +1,4 @@
-"""The search for leveraged tours: its table against SciPy, and its spread over seeds."""
+"""Leveraged tours: their table of transfers against SciPy, and `enceladus-tour` over four seeds."""
 
 import time
 import tomllib
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from bench_tours import timed_spreads
 from harness import Row
 from scipy.optimize import brentq
 
@@ -22,18 +23,13 @@ def rows() -> Iterator[Row]:
     scenario = tomllib.loads(SCENARIO.read_text("utf-8"))
     model = tubeway.Model.named(**scenario["models"]["saturnian"])
     keys = {k: v for k, v in scenario["stages"]["tour"].items() if k not in ("use", "model")}
-    request = MoonTour(**keys).request(model)
-    planners = [Planner(request, tubeway.Context(model.system, model, seed)) for seed in range(4)]
+    grid = Planner(MoonTour(**keys).request(model), tubeway.Context(model.system, model, 0)).grid
 
     began = time.process_time()
-    count = len(transfers.return_transfers(planners[0].grid))
+    count = len(transfers.return_transfers(grid))
     table = time.process_time() - began
     yield Row(f"{count:,} leveraging transfers, in CPU time", table, count * _brent(), 100)
-
-    began = time.process_time()
-    costs = [planner.search().costs_m_s.min() for planner in planners]
-    yield Row("The search to Enceladus, in CPU time", (time.process_time() - began) / 4, target=60)
-    yield Row("  its estimate's spread over four seeds", 100 * np.ptp(costs) / min(costs), unit="%")
+    yield from timed_spreads("enceladus-tour", 1200, {})
 
 
 def _brent() -> float:

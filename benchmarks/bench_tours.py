@@ -1,4 +1,4 @@
-"""How sure `moon-tour` is: the spread of its cost over four seeds, for the shipped tours.
+"""How sure `moon-tour` is: its costs over four seeds, and what looking ahead to the lobes gains.
 
 `tour-on-real-dates` is timed too, if `jup365` or the reference data's stand-in for it is at hand.
 """
@@ -7,36 +7,83 @@ import resource
 import sys
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from statistics import mean
+from typing import Any
+from unittest import mock
 
 from harness import Row
 
 import tubeway
+from tubeway_plugins.tours import correction, search
 
-SCENARIOS = ("petit-grand-tour", "resonant-transfer", "multi-moon-orbiter")
 STAND_IN = Path(__file__).parents[2] / "shared/data/kernels/galilean_l12_2031_2035.bsp"
 SEEDS = range(4)
 
+Costs = dict[str, list[float]]
+
 
 def rows() -> Iterator[Row]:
+    yield from _real_dates()
+    petit = costs("petit-grand-tour")
+    yield from spreads("petit-grand-tour", petit)
+    yield Row("petit-grand-tour: the dearest", max(petit["tour"]), target=1120, unit="m/s")
+    resonant = costs("resonant-transfer")
+    yield from spreads("resonant-transfer", resonant)
+    for stage, alone in _beam_alone().items():
+        name = f"resonant-transfer, {stage}: mean, against the beam alone"
+        yield Row(name, mean(resonant[stage]), mean(alone), target=1, unit="m/s")
+    yield from spreads("multi-moon-orbiter", costs("multi-moon-orbiter"))
+
+
+def costs(scenario: str, changes: dict[str, Any] | None = None) -> Costs:
+    """Each stage's Δv with each seed."""
+    found: Costs = {}
+    for seed in SEEDS:
+        run = tubeway.run(scenario, {**(changes or {}), "seed": seed}, store=False)
+        for stage, result in run.stages.items():
+            found.setdefault(stage, []).append(result.metrics["dv_m_s"])
+    return found
+
+
+def spreads(scenario: str, found: Costs) -> Iterator[Row]:
+    """The range of each stage's costs, which should be within 3% or 5 m/s."""
+    for stage, own in found.items():
+        name = f"{scenario}, {stage}: spread of {', '.join(f'{cost:.1f}' for cost in own)}"
+        yield Row(name, max(own) - min(own), target=max(0.03 * min(own), 5.0), unit="m/s")
+
+
+def timed_spreads(scenario: str, seconds: float, changes: dict[str, Any]) -> Iterator[Row]:
+    """A scenario's mean time, which should be within `seconds`, its memory and its spread."""
+    start = time.perf_counter()
+    found = costs(scenario, changes)
+    yield Row(scenario, (time.perf_counter() - start) / len(SEEDS), target=seconds)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    yield Row(f"{scenario}: peak memory", megabytes, target=2000, unit="MB")
+    yield from spreads(scenario, found)
+
+
+def _real_dates() -> Iterator[Row]:
     kernels = {"models.real.kernels": [str(STAND_IN)]} if STAND_IN.is_file() else {}
-    scenarios, start = {name: {} for name in SCENARIOS}, time.perf_counter()
     try:
-        tubeway.run("tour-on-real-dates", kernels, store=False)
+        yield from timed_spreads("tour-on-real-dates", 300, kernels)
     except tubeway.InputError as error:
         print(f"tour-on-real-dates is left out. {error}", file=sys.stderr)
-    else:
-        yield Row("tour-on-real-dates", time.perf_counter() - start, target=300)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
-        yield Row("tour-on-real-dates: peak memory", megabytes, target=2000, unit="MB")
-        scenarios["tour-on-real-dates"] = kernels
 
-    for name, settings in scenarios.items():
-        runs = [tubeway.run(name, settings | {"seed": seed}, store=False) for seed in SEEDS]
-        for stage in runs[0].stages:
-            costs = [run.stages[stage].metrics["dv_m_s"] for run in runs]
-            most = max(0.03 * min(costs), 5.0)
-            yield Row(f"{name}, {stage}: spread", max(costs) - min(costs), target=most, unit="m/s")
-            if name == "petit-grand-tour":
-                yield Row(f"{name}: the dearest", max(costs), target=1120, unit="m/s")
+
+def _beam_alone() -> Costs:
+    """`resonant-transfer` with each branch ranked at its next burn, before it can enter a lobe.
+
+    The beam is wider by as much as it flies less, and as many routes are corrected.
+    """
+    factor, race = search.SETTINGS.lookahead, correction.SETTINGS
+    blind = replace(search.SETTINGS, lookahead=1, least_work=search.SETTINGS.least_work // factor)
+    race = replace(race, paths_per_route=factor * race.paths_per_route)
+    wider = {f"stages.{stage}.beam": factor * 300 for stage in ("quick", "patient")}
+    with (
+        mock.patch.object(search, "SETTINGS", blind),
+        mock.patch.object(correction, "SETTINGS", race),
+    ):
+        return costs("resonant-transfer", wider)

@@ -233,7 +233,16 @@ def test_a_failed_leg_is_named_with_those_before_it():
 
 
 @pytest.mark.slow
-def test_a_cluster_gives_the_same_tour(spawn, until, tmp_path):
+@pytest.mark.parametrize(
+    ("first", "max_duration"),
+    [
+        pytest.param({"body": "titania"}, "200 d", id="resonant"),
+        pytest.param(
+            {"body": "titania", "altitude": "300 km", "c3": "0.2 km2/s2"}, "150 d", id="leveraged"
+        ),
+    ],
+)
+def test_a_cluster_gives_the_same_tour(spawn, until, tmp_path, first, max_duration):
     pytest.importorskip("distributed")
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -242,9 +251,9 @@ def test_a_cluster_gives_the_same_tour(spawn, until, tmp_path):
     until(lambda: about.exists() and about.read_text().endswith("}"))
     for _ in range(2):
         spawn("distributed.cli.dask_worker", "--nthreads", 1, "--no-nanny", *local, **quiet)
-    keys = {"model": URANIAN, "stops": [{"body": "titania"}, circular("oberon")], "beam": 30}
+    keys = {"model": URANIAN, "stops": [first, circular("oberon")], "beam": 30}
     here, there = (
-        tubeway.solve("moon-tour", max_duration="200 d", scheduler=scheduler, **keys)
+        tubeway.solve("moon-tour", max_duration=max_duration, scheduler=scheduler, **keys)
         for scheduler in (None, json.loads(about.read_text())["address"])
     )
     assert there.metrics == here.metrics

@@ -3,6 +3,7 @@
 import pytest
 
 import tubeway
+from tubeway_plugins.spice import catalog
 
 JOVIAN = {"use": "concentric", "system": "jupiter-europa", "moons": ["ganymede", "callisto"]}
 BOUND = {"altitude": "100 km", "orbit": "circular"}
@@ -88,3 +89,20 @@ def test_dates_past_the_kernel_are_refused_with_those_that_it_covers(shared, key
     with pytest.raises(tubeway.InputError, match=r"cover 203\d-\d\d-\d\d to 203\d") as caught:
         tubeway.solve("moon-tour", **given | keys)
     assert caught.value.key == key
+
+
+def test_dates_past_an_excerpt_are_refused_with_the_command_that_fetches_them(shared, monkeypatch):
+    excerpt = shared / "data/kernels/galilean_l12_2031_2035.bsp"
+    monkeypatch.setattr(catalog, "excerpts", lambda name: [excerpt] * (name == "jup365"))
+    model = {
+        "use": "ephemeris",
+        "center": "jupiter",
+        "bodies": ["jupiter", "europa", "ganymede"],
+        "kernels": [excerpt],
+        "epoch": "2032-01-01",
+    }
+    words = r"`tubeway kernels fetch jup365 --from 2031-\S+ --to 2038-\S+`"
+    with pytest.raises(tubeway.InputError, match=words):
+        tubeway.solve(
+            "moon-tour", model=model, stops=stops("ganymede", "europa"), max_duration="6 yr"
+        )

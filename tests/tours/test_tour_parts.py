@@ -10,7 +10,7 @@ from tubeway_plugins.tours.captures import longest_transit
 from tubeway_plugins.tours.ellipses import tisserand
 from tubeway_plugins.tours.moon_tour import MoonTour
 from tubeway_plugins.tours.moons import Moon
-from tubeway_plugins.tours.selection import pareto_front
+from tubeway_plugins.tours.selection import first_in_group, pareto_front, rank_in_group
 from tubeway_plugins.tours.stops import Stop
 from tubeway_plugins.tours.summary import days_within, resonance
 from tubeway_plugins.tours.visits import sample_visits
@@ -85,6 +85,12 @@ def test_the_front_is_what_nothing_beats():
     front = pareto_front(days, cost.astype(float))
     best = set(zip(days[~beaten.any(axis=1)], cost[~beaten.any(axis=1)], strict=True))
     assert list(zip(days[front], cost[front], strict=True)) == sorted(best)
+
+
+def test_rows_are_ranked_within_their_groups():
+    groups = np.array([7, 3, 7, 7, 3, 9])
+    assert rank_in_group(groups).tolist() == [0, 0, 1, 2, 1, 0]
+    assert first_in_group(groups).tolist() == [0, 1, 5]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@
 
 import logging
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import ceil, tau
 from typing import NamedTuple
 
@@ -23,7 +23,6 @@ from tubeway import (
 )
 from tubeway_plugins.tours.leveraging.correction import TourCorrector
 from tubeway_plugins.tours.leveraging.cost_to_go import CostToGo, Graph
-from tubeway_plugins.tours.leveraging.search import SETTINGS as SEARCH
 from tubeway_plugins.tours.leveraging.search import Paths, Search
 from tubeway_plugins.tours.leveraging.tisserand import Grid
 from tubeway_plugins.tours.leveraging.transfers import return_transfers
@@ -49,13 +48,11 @@ class LeveragingSettings:
     """A tour's Δv over the moons' speed. It is only the first guess of the price of time."""
     time_share: float = 0.998
     """Of the limit, for the search, since the corrector moves the last flyby a little."""
-    paths_per_search: int = 30
+    paths_per_search: int = 35
     """The paths of the beam for each independent search, and so for each tour that is corrected."""
     min_searches: int = 2
     """However narrow the beam, so that one tour which cannot be flown is not the end."""
-    widths: tuple[int, float] = 60, 0.4
-    """The paths that one search keeps: the beam up to this many, or else this share of it."""
-    searches_per_finalist: int = 4
+    searches_per_finalist: int = 3
     """The tours that get a first round, for each that is corrected to the end."""
     front_step: float = 0.01
     """The share of the time limit that has one row of the front."""
@@ -169,36 +166,32 @@ class Planner:
 
     def search(self) -> tuple[list[Itinerary], Array]:
         """The best tour of each search, the cheapest first, and their front of duration and Δv."""
-        beam, (narrow, share) = self.request.beam, SETTINGS.widths
+        beam = self.request.beam
         count = max(beam // SETTINGS.paths_per_search, SETTINGS.min_searches)
-        width = max(min(beam, narrow), round(share * beam))
         start_m_s, finish_m_s = map(self.burns_m_s, self.request.stops)
-        itineraries, ends, steps = [], [], count * (SEARCH.slices + 1)
-        with self.context.progress("Searching the Tisserand graph", steps) as advance:
-            search = self._prepare(start_m_s, finish_m_s, width)
-            for number in range(count):
-                search.run(self._roots(start_m_s, SETTINGS.roots_per_path * width, number), advance)
-                tree, costs_m_s = search.tree, search.costs_m_s
-                if len(ended := np.flatnonzero(np.isfinite(costs_m_s) & (tree.parent >= 0))):
-                    best = ended[costs_m_s[ended].argmin()]
-                    itineraries.append(Itinerary(float(costs_m_s[best]), search.itinerary(best)))
-                    ends.append(np.column_stack([tree.t - tree.start, costs_m_s])[ended])
-        if not itineraries:
+        roots = (self._roots(start_m_s, SETTINGS.roots_per_path * beam, k) for k in range(count))
+        found = []
+        with self.context.progress("Searching the Tisserand graph", count) as advance:
+            search = self._prepare(start_m_s, finish_m_s)
+            for outcome in self.context.map(partial(_run_search, search), roots):
+                found += [outcome] if outcome else []
+                advance()
+        if not found:
             raise self._no_tour_error(search.cost_to_go)
-        rows = np.concatenate(ends)
+        rows = np.concatenate([front for _, front in found])
         front = rows[pareto_front(*rows.T)]
         periods = np.floor(front[:, 0] / (SETTINGS.front_step * self.request.limit))
         thinned = front[np.diff(periods, append=np.inf) > 0]
-        return sorted(itineraries, key=lambda own: own.cost_m_s), thinned
+        return sorted((best for best, _ in found), key=lambda own: own.cost_m_s), thinned
 
-    def _prepare(self, start_m_s: Array, finish_m_s: Array, width: int) -> Search:
+    def _prepare(self, start_m_s: Array, finish_m_s: Array) -> Search:
         """A search with its transfers and its cost to go."""
         grid, limit = self.grid, SETTINGS.time_share * self.request.limit
         transfers = return_transfers(grid)
         price = SETTINGS.typical_cost * grid.speed_m_s.mean() / limit
         graph = Graph(grid, transfers, finish_m_s)
         cost_to_go = CostToGo.around(graph, start_m_s[grid.centers[0]], limit, price)
-        return Search(grid, transfers, cost_to_go, finish_m_s, limit, width)
+        return Search(grid, transfers, cost_to_go, finish_m_s, limit, self.request.beam)
 
     def _roots(self, start_m_s: Array, count: int, number: int) -> Paths:
         """First flybys at random dates, levels and angles, for the search `number`."""
@@ -227,3 +220,15 @@ class Planner:
             f"were always right, a hurried one would take about {duration * day:.0f} days and "
             f"{cost_m_s:.0f} m/s. Raise max_duration, or widen the beam."
         )
+
+
+def _run_search(search: Search, roots: Paths) -> tuple[Itinerary, Array] | None:
+    """The best tour from some first flybys and the front of duration and Δv, if any tour ends."""
+    search.run(roots)
+    tree, costs_m_s = search.tree, search.costs_m_s
+    ended = np.flatnonzero(np.isfinite(costs_m_s) & (tree.parent >= 0))
+    if not len(ended):
+        return None
+    best = ended[costs_m_s[ended].argmin()]
+    rows = np.column_stack([tree.t - tree.start, costs_m_s])[ended]
+    return Itinerary(float(costs_m_s[best]), search.itinerary(best)), rows[pareto_front(*rows.T)]

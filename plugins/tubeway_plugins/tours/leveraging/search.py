@@ -6,7 +6,6 @@ bound of `CostToGo` on the rest. Slices of time, and not counts of flybys, keep 
 by short transfers that lead nowhere.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -88,8 +87,8 @@ class Search:
     """What is added to the rank in each cell for the paths that have gone on from it. Where the
     bound promises what no transfer gives, the beam would otherwise stay there for ever."""
 
-    def run(self, roots: Paths, advance: Callable[[], None]) -> None:
-        """Run the search afresh from some roots. `advance` is called after each slice of time."""
+    def run(self, roots: Paths) -> None:
+        """Run the search afresh from some roots."""
         waiting: list[list[Paths]] = [[roots], *([] for _ in range(SETTINGS.slices))]
         expanded: list[Paths] = []
         self._revisit_penalty = np.zeros(self.grid.cells.sum())
@@ -104,7 +103,6 @@ class Search:
                     waiting[later].append(children[due == later])
                 expanded.append(paths)
             waiting[now] = []
-            advance()
         self.tree = Paths.joined(roots[:0], *expanded)
 
     @property

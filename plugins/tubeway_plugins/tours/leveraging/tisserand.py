@@ -31,10 +31,6 @@ class GridSettings:
     """Over that of the Hohmann transfer to a neighbour. Faster flybys turn too little."""
     max_turn: float = pi / 2
     """Of one flyby. Patched conics are a poor guess of a sharper one."""
-    turn_margin: float = 2.5
-    """A flyby's largest turn is that of a v∞ that is higher by so many times n·r, for the moon's
-    mean motion n and the least radius r. At one Jacobi constant the true v∞ differs by n·r with the
-    sense of the pass, and the corrector pays dearly for a flyby that has no turn to spare."""
     max_periapsis: float = 5.0
     """In Hill radii: that of a flyby which hardly has to turn."""
     cells_per_turn: float = 20.05
@@ -169,11 +165,10 @@ class Grid:
 
     @cached_property
     def turn(self) -> Array:
-        """The largest angle by which a flyby at each level may turn v∞."""
+        """The largest angle by which a flyby at each level can turn v∞."""
         circular = np.array([self.circular_speed(moon) for moon in self.moons])[self.moon]
-        floors = np.array([self.floors_km[moon.name] for moon in self.moons]) / self.radii_km
-        v_infinity = self.v_infinity + SETTINGS.turn_margin * floors[self.moon]
-        return np.minimum(2 * np.arcsin(1 / (1 + (v_infinity / circular) ** 2)), SETTINGS.max_turn)
+        turn = 2 * np.arcsin(1 / (1 + (self.v_infinity / circular) ** 2))
+        return np.minimum(turn, SETTINGS.max_turn)
 
     @cached_property
     def cells(self) -> Array:
