@@ -65,7 +65,7 @@ def test_loops_are_whole_turns_inside_the_hill_sphere(turns):
     assert longest_transit(GANYMEDE, path).loops() == pytest.approx(abs(turns))
 
 
-@pytest.mark.parametrize("heading", [-1, 1])
+@pytest.mark.parametrize("direction", [-1, 1])
 def test_captures_go_from_neck_to_neck_with_their_loops(direction):
     system = GANYMEDE.system
     waypoint = Waypoint(GANYMEDE, Stop(body="ganymede", loops=2), -direction, direction, 2731.2)
