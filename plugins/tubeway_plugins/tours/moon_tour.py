@@ -201,7 +201,7 @@ def _check_times(request: Request) -> None:
         remedy = "a kernel with later dates"
         if is_ephemeris(model):
             bodies = [body.naif for body in model.masses.values()]
-            if command := model.spice.fetching_more(bodies, earliest, latest + request.limit):
+            if command := model.spice.fetch_command(bodies, earliest, latest + request.limit):
                 remedy = f"more dates, by {command}"
         raise InputError(
             f"The tour may last until {end}, but the kernels cover {first} to {last}. "

@@ -54,7 +54,7 @@ class PartialTour:
         for moon in (waypoint.moon for waypoint in self.waypoints):
             distance_km = norm(moon.model.relative(moon.name, t, states)[:, :3])
             free &= distance_km > CLEAR_HILL_RADII * moon.hill_km
-        return [int(index) for index in np.flatnonzero(free) if self.nodes[index].plain]
+        return [index for index, node in enumerate(self.nodes) if free[index] and node.plain]
 
     def correct_whole(self) -> Solution:
         """All the nodes as one continuous trajectory, with no minimisation."""
