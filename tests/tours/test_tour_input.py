@@ -101,7 +101,7 @@ def test_dates_past_an_excerpt_are_refused_with_the_command_that_fetches_them(sh
         "kernels": [excerpt],
         "epoch": "2032-01-01",
     }
-    words = r"`tubeway kernels fetch jup365 --from 203[12]-\S+ --to 203[78]-\S+`"
+    words = r"`tubeway kernels fetch jup365 --from 2031-12-\S+ --to 2039-01-\S+`"
     with pytest.raises(tubeway.InputError, match=words):
         tubeway.solve(
             "moon-tour", model=model, stops=stops("ganymede", "europa"), max_duration="6 yr"
