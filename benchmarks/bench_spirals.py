@@ -14,7 +14,7 @@ from tubeway_plugins.transfers.low_thrust.guidance import Guidance
 from tubeway_plugins.transfers.low_thrust.qlaw import Conic, QLaw, TargetOrbit
 from tubeway_plugins.transfers.low_thrust.steering import Point
 
-CALLISTO = Path(__file__).parents[2] / "shared" / "scenarios" / "earth-to-callisto.toml"
+MOONS = Path(__file__).parents[2] / "shared" / "data" / "kernels" / "galilean_l12_2031_2035.bsp"
 PETROPOULOS = {  # each end's periapsis, apoapsis (altitudes in km) and inclination; N, kg and s
     "A": ((552, 692, None), (35202, 36042, None), (1, 300, 3100)),
     "B": ((361, 35895, 7.05), (35787, 35787, 0), (0.35, 2000, 2000)),
@@ -60,11 +60,17 @@ def rows() -> Iterator[Row]:
         began = time.process_time()
         found = tubeway.solve("spiral", model=alone, **keys)
         yield from measured(f"Petropoulos's case {case}", found, began, 30)
-    names = ["callisto-low-thrust", "callisto-ganymede-low-thrust", "smart-1"]
-    for scenario in [*names, *[CALLISTO] * CALLISTO.is_file()]:
+    scenarios: dict[str, dict] = {
+        "callisto-low-thrust": {},
+        "callisto-ganymede-low-thrust": {},
+        "smart-1": {},
+    }
+    if MOONS.is_file():  # the reference data's stand-in for jup365
+        scenarios["earth-to-callisto"] = {"models.real.kernels[0]": str(MOONS)}
+    for name, changes in scenarios.items():
         began = time.process_time()
         with tubeway.using(workers=1):
-            (found,) = tubeway.run(scenario, store=False).stages.values()
-        yield from measured(Path(scenario).stem, found, began, 900)
+            (found,) = tubeway.run(name, changes, store=False).stages.values()
+        yield from measured(name, found, began, 900)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     yield Row("peak memory", megabytes, target=2000, unit="MB")

@@ -1,8 +1,8 @@
 """The three records of `low-thrust-records` from no guess, and from one guess against ASSET.
 
-That guess is the optimum for an engine half as strong again. Each side's time is that of its
-quickest setting that comes within a share of the optimum's fuel: tubeway's `rounds`, and ASSET's
-mesh. Times are CPU seconds on one core.
+That guess is the optimum for an engine half as strong again. tubeway runs with its defaults, to the
+optimum. ASSET's time is that of its quickest mesh that comes within a share of the optimum's fuel.
+Times are CPU seconds on one core.
 """
 
 import json
@@ -25,14 +25,13 @@ import tubeway
 RECORDS_KG = {"halo_to_halo": 26.069, "nrho_to_dro": 22.604, "gto_to_halo": 134.16}
 STRONGER = 1.5
 WITHIN = 1e-3, 2e-4
-ROUNDS = 1, 2, 3, 4, 5, 6, 8, 30
 
 
-def shot(guess: tubeway.Trajectory, engine: tubeway.Engine, rounds: int = 30) -> tubeway.Trajectory:
+def optimum_near(guess: tubeway.Trajectory, engine: tubeway.Engine) -> tubeway.Trajectory:
     """The optimum near a guess, between its own two ends."""
     first, *between, last = tubeway.nodes_along(guess, stride=0.5)
     nodes = [replace(first, fixed=True), *between, replace(last, fixed=True)]
-    return tubeway.shoot(guess.model, nodes, engine=engine, rounds=rounds).trajectory
+    return tubeway.shoot(guess.model, nodes, engine=engine).trajectory
 
 
 def in_asset(python: Path, guess: tubeway.Trajectory, best: tubeway.Trajectory) -> list[dict]:
@@ -49,7 +48,7 @@ def in_asset(python: Path, guess: tubeway.Trajectory, best: tubeway.Trajectory) 
         "exhaust": engine.exhaust_m_s / model.speed_m_s,
         "guess": np.vstack([*(own[:-1] for own in rows), rows[-1][-1]]).tolist(),
         "spent": best.fuel_kg / engine.mass.value,
-        "within": min(WITHIN),
+        "shares": WITHIN,
     }
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "problem.json")).write_text(json.dumps(problem), "utf-8")
@@ -61,24 +60,16 @@ def in_asset(python: Path, guess: tubeway.Trajectory, best: tubeway.Trajectory) 
 
 def against_asset(python: Path, name: str, record: tubeway.Trajectory) -> Iterator[Row]:
     engine = record.engine
-    guess = shot(record, engine.replace(thrust=f"{STRONGER * engine.thrust.value} N"))
-    best = shot(guess, engine)
+    guess = optimum_near(record, engine.replace(thrust=f"{STRONGER * engine.thrust.value} N"))
+    best = optimum_near(guess, engine)
     theirs = [own for own in in_asset(python, guess, best) if own["converged"]]
+    seconds = timed(partial(optimum_near, guess, engine), warm=False, cpu=True)
     for share in WITHIN:
-        title = f"{name}: to {share:.2%} from a guess, against ASSET"
-        rounds = next(n for n in ROUNDS if reaches(guess, engine, n, best.fuel_kg * (1 + share)))
-        seconds = timed(partial(shot, guess, engine, rounds), warm=False, cpu=True)
-        if equal := [own["seconds"] for own in theirs if own["excess"] < share]:
-            yield Row(title, seconds, min(equal), 1)
+        title = f"{name}: from a guess, against ASSET to {share:.2%}"
+        if near := [own["seconds"] for own in theirs if own["excess"] < share]:
+            yield Row(title, seconds, min(near), 1)
         else:
-            yield Row(title.replace("against", "unmet by"), seconds)
-
-
-def reaches(guess: tubeway.Trajectory, engine: tubeway.Engine, rounds: int, kg: float) -> bool:
-    try:
-        return shot(guess, engine, rounds).fuel_kg < kg
-    except tubeway.SolverError:
-        return False
+            yield Row(f"{title}, which it misses", seconds)
 
 
 def rows() -> Iterator[Row]:

@@ -15,7 +15,7 @@ import numpy as np
 
 SEGMENTS = 24, 48, 96, 192, 384
 CONTROL = "BlockConstant"  # with "FirstOrderSpline" it took longer, and spent more, on every mesh
-LEAK = 1e-6  # the least throttle, since its norm has no derivative at zero
+MIN_THROTTLE = 1e-6  # the least throttle, since its norm has no derivative at zero
 MOST_ITERATIONS = 300
 
 
@@ -28,11 +28,11 @@ class Equations(ast.OptimalControl.ODEBase):
         gravity = (r - np.array([-mu, 0, 0])).normalized_power3() * (mu - 1)
         gravity = gravity - (r - np.array([1 - mu, 0, 0])).normalized_power3() * mu
         frame = stack([r[0] + 2 * v[1], r[1] - 2 * v[0]]).padded_lower(1)
-        pushed = gravity + frame + acceleration * throttle / mass
-        super().__init__(stack([v, pushed, throttle.norm() * (-acceleration / exhaust)]), 7, 3)
+        total = gravity + frame + acceleration * throttle / mass
+        super().__init__(stack([v, total, throttle.norm() * (-acceleration / exhaust)]), 7, 3)
 
 
-def solved(equations: Equations, guess: np.ndarray, segments: int) -> dict:
+def solve(equations: Equations, guess: np.ndarray, segments: int) -> dict:
     """The time, the share of the mass that is spent, and whether it converged."""
     start = time.process_time()
     times = np.interp(np.linspace(0, len(guess) - 1, segments + 1), range(len(guess)), guess[:, 7])
@@ -41,7 +41,7 @@ def solved(equations: Equations, guess: np.ndarray, segments: int) -> dict:
     phase.setControlMode(CONTROL)
     phase.addBoundaryValue("Front", range(8), guess[0, :8])
     phase.addBoundaryValue("Back", [*range(6), 7], guess[-1, [*range(6), 7]])
-    phase.addLUNormBound("Path", [8, 9, 10], LEAK, 1.0, 1.0)
+    phase.addLUNormBound("Path", [8, 9, 10], MIN_THROTTLE, 1.0, 1.0)
     phase.addValueObjective("Back", 6, -1.0)
     phase.setThreads(1, 1)
     phase.optimizer.set_OptLSMode("AUGLANG")
@@ -60,13 +60,16 @@ def solved(equations: Equations, guess: np.ndarray, segments: int) -> dict:
 
 
 def main(path: str) -> None:
-    """Refine the mesh until the fuel is as wanted."""
+    """Refine the mesh until the fuel is as wanted. A mesh that counts gets the best of 3 times."""
     problem, found = json.loads(Path(path).read_text("utf-8")), []
     equations = Equations(problem["mu"], problem["acceleration"], problem["exhaust"])
     for segments in SEGMENTS:
-        found.append(solved(equations, np.array(problem["guess"]), segments))
+        found.append(solve(equations, np.array(problem["guess"]), segments))
         found[-1]["excess"] = abs(found[-1]["spent"] / problem["spent"] - 1)
-        if found[-1]["converged"] and found[-1]["excess"] < problem["within"]:
+        if found[-1]["converged"] and found[-1]["excess"] < max(problem["shares"]):
+            again = (solve(equations, np.array(problem["guess"]), segments) for _ in range(2))
+            found[-1]["seconds"] = min(own["seconds"] for own in (found[-1], *again))
+        if found[-1]["converged"] and found[-1]["excess"] < min(problem["shares"]):
             break
     print("\n" + json.dumps(found))
 
