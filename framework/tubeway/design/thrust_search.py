@@ -212,12 +212,7 @@ def _map_candidates(
             return [work(candidate) for candidate in share]
 
     shares = [candidates[k :: SETTINGS.tasks] for k in range(min(SETTINGS.tasks, len(candidates)))]
-    return [
-        candidate
-        for done in context.map(task, shares)
-        for candidate in done
-        if candidate is not None
-    ]
+    return [found for done in context.map(task, shares) for found in done if found is not None]
 
 
 def _run_rounds(rounds: int, candidate: Candidate) -> Candidate | None:
@@ -295,13 +290,7 @@ def _design(route: Route, candidate: Candidate, solution: Solution) -> Design:
     ]
     path, switching = Trajectory(tuple(legs), *places, engine=engine), solution.switching
     if switching is not None:
-        shift = [
-            leg.t[0]
-            for p in (path, solution.trajectory)
-            for leg in p.legs
-            if leg.thrust is not None
-        ]
-        switching = switching + [shift[0] - shift[len(shift) // 2] if shift else 0.0, 0.0]
+        switching = switching + [_first_thrust(path) - _first_thrust(solution.trajectory), 0.0]
     start, end = (end.origin if isinstance(end, OnCounterpart) else end for end in met)
     first, last = (end.other.legs[0] if isinstance(end, OnCounterpart) else None for end in met)
     return Design(
@@ -316,6 +305,11 @@ def _design(route: Route, candidate: Candidate, solution: Solution) -> Design:
         switching=switching,
         _met=met,
     )
+
+
+def _first_thrust(path: Trajectory) -> float:
+    """The time at which the engine first starts, which shows how trimming has moved the clock."""
+    return next((float(leg.t[0]) for leg in path.legs if leg.thrust is not None), 0.0)
 
 
 def _most_useful_error(route: Route, failures: list[SolverError]) -> SolverError:

@@ -39,12 +39,11 @@ class BuilderSettings:
     above_moon: float = 1.35
     """A planet captures onto an orbit this many times as high as its moon's, clear of that moon."""
     planar_cosine: float = 0.95
-    """At a smaller inclination than has this cosine, the node matters little to an escape."""
+    """Where the inclination's cosine is above this, the node matters little to an escape."""
     direct_revolutions: float = 2.5
     """Two bodies are joined in one piece if the thrust between them takes no more revolutions."""
     optimised_revolutions: int = 60
-    """Times `effort`: up to so many, the corrector takes the whole, at a cost that grows with them.
-    """
+    """The most that the corrector optimises whole, times `effort`. Its work grows with them."""
     rounds: int = 10
     """Of the corrector on the whole."""
     capture_periods: float = 2.5
@@ -56,7 +55,7 @@ class BuilderSettings:
     shadow_slack: float = 1.4
     """A further one if the engine stops in that body's shadow."""
     later_share: float = 0.3
-    """Later spirals get this share of their part of the spare time, having slack already."""
+    """Later spirals get only this share of their part of the spare time: they have slack."""
 
 
 BUILDER = BuilderSettings()
@@ -79,12 +78,9 @@ class SpiralBuilder:
         self._node = 0.0
         self._captured: list[str] = []
         self._cache: dict[str, Capture] = {}
-        radius_km = (
-            sum(geometry.apses_km(problem.model, problem.start)) / 2 if not self.escapes else 0.0
-        )
-        state = problem.model.absolute(
-            problem.start.body, problem.earliest_start, radius_km * np.eye(6)[0]
-        )
+        model, start = problem.model, problem.start
+        radius_km = 0.0 if self.escapes else sum(geometry.apses_km(model, start)) / 2
+        state = model.absolute(start.body, problem.earliest_start, radius_km * np.eye(6)[0])
         self._first = Point(problem.earliest_start, state, problem.engine.mass.value)
         self._end_needs_spiral = self._needs_spiral(problem.end)
 
@@ -94,12 +90,8 @@ class SpiralBuilder:
         for body in self.captures[len(self._captured) :]:
             self._approach(body)
         self.descend()
-        return Trajectory(
-            tuple(self._optimise_whole()),
-            self.problem.start,
-            self.problem.end,
-            engine=self.problem.engine,
-        )
+        problem, legs = self.problem, tuple(self._optimise_whole())
+        return Trajectory(legs, problem.start, problem.end, engine=problem.engine)
 
     # ---- The current state
 
@@ -112,13 +104,13 @@ class SpiralBuilder:
 
     def begin(self, target: TargetOrbit) -> None:
         """Choose the start on its orbit that suits a target best, and fly any `start_coast`."""
-        problem, rest = self.problem, self.problem.engine.start_coast
+        problem, wait = self.problem, self.problem.engine.start_coast
         state = geometry.best_start(self.model, problem.start, self.earliest_start, target)
         state = geometry.rotate_node(
             self.model, problem.start.body, self.earliest_start, state, self._node
         )
         self._first = Point(self.earliest_start, state, problem.engine.mass.value)
-        self.legs = [coast(self.model, self._first, rest.of(self.model))] if rest else []
+        self.legs = [coast(self.model, self._first, wait.of(self.model))] if wait else []
 
     def _conic(self, body: str) -> Conic:
         t, state, _ = self.point
@@ -136,19 +128,12 @@ class SpiralBuilder:
     def _handover(self, body: str) -> TargetOrbit:
         """The circular orbit about a body from which an escape starts."""
         radius = geometry.handover_km(self.model, body, self._km_s2(body))
-        return TargetOrbit(
-            self.model.body(body).gm,
-            radius,
-            radius,
-            geometry.plane_of(self.model, body, self.earliest_start),
-            None,
-        )
+        plane = geometry.plane_of(self.model, body, self.earliest_start)
+        return TargetOrbit(self.model.body(body).gm, radius, radius, plane, None)
 
     def _needs_spiral(self, place: Terminus) -> bool:
-        high = geometry.apses_km(self.model, place)[1]
-        return high < BUILDER.no_spiral_above * geometry.handover_km(
-            self.model, place.body, self._km_s2(place.body)
-        )
+        handover_km = geometry.handover_km(self.model, place.body, self._km_s2(place.body))
+        return geometry.apses_km(self.model, place)[1] < BUILDER.no_spiral_above * handover_km
 
     def _capture(self, body: str, from_km: float) -> Capture:
         """The capture by one of the bodies on the way down."""
@@ -174,13 +159,8 @@ class SpiralBuilder:
     def _spiral_time(self, body: str, from_km: float, to_km: float) -> float:
         speeds = np.sqrt(self.model.body(body).gm / np.array([from_km, to_km]))
         shadows = BUILDER.shadow_slack if body in self.problem.engine.shadows else 1.0
-        return (
-            BUILDER.time_slack
-            * shadows
-            * float(np.ptp(speeds))
-            / self._km_s2(body)
-            / self.model.time_s
-        )
+        km_s = BUILDER.time_slack * shadows * float(np.ptp(speeds))
+        return km_s / self._km_s2(body) / self.model.time_s
 
     def _time_needed(self, bodies: list[str]) -> tuple[float, float]:
         """Estimates of the time for the captures by some bodies, and for the spirals after them."""
@@ -197,20 +177,18 @@ class SpiralBuilder:
                 )
             elif self._end_needs_spiral:
                 low, high = geometry.apses_km(model, end)
-                spiral_time += self._spiral_time(end.body, radius, (low + high) / 2) * (
-                    1 + (high - low) / (high + low)
-                )
-        rest = self.problem.engine.end_coast
-        return capture_time + (rest.of(model) if rest else 0.0), spiral_time
+                eccentricity = (high - low) / (high + low)
+                circular = self._spiral_time(end.body, radius, (low + high) / 2)
+                spiral_time += circular * (1 + eccentricity)
+        end_coast = self.problem.engine.end_coast
+        return capture_time + (end_coast.of(model) if end_coast else 0.0), spiral_time
 
     @property
     def _deadline(self) -> float:
+        if self.problem.longest == inf:
+            return inf
         began = self.legs[0].t[0] if self.legs else self.earliest_start
-        return (
-            min(began + self.problem.longest, self.model.span[1] - 1.0)
-            if self.problem.longest < inf
-            else inf
-        )
+        return min(began + self.problem.longest, self.model.span[1] - 1.0)
 
     def _time_allowed(
         self, body: str, target: TargetOrbit, capture_time: float, spiral_time: float
@@ -220,9 +198,8 @@ class SpiralBuilder:
         left = self._deadline - self.point.t - capture_time - spiral_time
         if left == inf or left <= own:
             return left
-        return left - BUILDER.later_share * (left - own) * spiral_time / (
-            own + spiral_time + 1e-300
-        )
+        spare = BUILDER.later_share * (left - own)
+        return left - spare * spiral_time / (own + spiral_time + 1e-300)
 
     # ---- The steps
 
@@ -233,37 +210,38 @@ class SpiralBuilder:
             self.begin(self._central_target(sum(geometry.apses_km(model, problem.start)) / 2))
             return
         outermost = self.escapes[-1]
-        capture = (
-            self._capture(self.captures[0], self._distance_km(outermost)) if self.captures else None
-        )
-        own = model.system_of(outermost)
-        assert own
-        if (
-            capture
-            and capture.speed_difference_km_s / self._km_s2()
-            > BUILDER.direct_revolutions * 2 * pi * own.time_s
-        ):
-            capture = None
+        capture = self._direct_capture(outermost)
         if capture and len(self.escapes) == 1 and not self._needs_spiral(problem.start):
             self._add_capture(capture, outermost, None)
             return
         self._spiral_out()
         if not capture:
-            self.note(f"escaping from {outermost}")
-            target = self._central_target(self._distance_km(outermost))
-            if (
-                len(self.escapes) == 1
-                and abs(self._conic(outermost).normal @ model.pole(outermost, self.earliest_start))
-                < BUILDER.planar_cosine
-            ):
-                self._node = best_node(problem, self.point, outermost, target)
-                self._spiral_out()
-            self.legs += solve_escape(problem, self.point, outermost, target)
+            self._escape(outermost)
             return
         if problem.window:
             self.earliest_start += best_delay(capture, outermost, self.point, self._latest(capture))
             self._spiral_out()
         self._add_capture(capture, outermost, self.point)
+
+    def _direct_capture(self, body: str) -> Capture | None:
+        """The first capture, if it can be reached from a body with no spiral between them."""
+        if not self.captures:
+            return None
+        capture = self._capture(self.captures[0], self._distance_km(body))
+        system = self.model.system_of(body)
+        assert system
+        longest_s = BUILDER.direct_revolutions * 2 * pi * system.time_s
+        return None if capture.speed_difference_km_s / self._km_s2() > longest_s else capture
+
+    def _escape(self, body: str) -> None:
+        """Escape into the central body's realm. An inclined start gets its best node first."""
+        self.note(f"escaping from {body}")
+        target = self._central_target(self._distance_km(body))
+        cosine = self._conic(body).normal @ self.model.pole(body, self.earliest_start)
+        if len(self.escapes) == 1 and abs(cosine) < BUILDER.planar_cosine:
+            self._node = best_node(self.problem, self.point, body, target)
+            self._spiral_out()
+        self.legs += solve_escape(self.problem, self.point, body, target)
 
     def _spiral_out(self) -> None:
         """Fly from the start to the orbit from which the last escape begins."""
@@ -329,9 +307,9 @@ class SpiralBuilder:
             return
         self.note(f"spiralling to the orbit of {end.body}")
         point, target = self.point, geometry.target_of(self.model, end, self.point.t)
-        turn = 2 * pi * target.gm / target.speed**3 / self.model.time_s
-        rest = problem.engine.end_coast.of(self.model) if problem.engine.end_coast else 0.0
-        allowed = self._deadline - point.t - rest - BUILDER.arrival_periods * turn
+        period = 2 * pi * target.gm / target.speed**3 / self.model.time_s
+        end_coast = problem.engine.end_coast.of(self.model) if problem.engine.end_coast else 0.0
+        allowed = self._deadline - point.t - end_coast - BUILDER.arrival_periods * period
         legs = fly_spiral(problem, point, end.body, target, allowed)
         self.note(f"correcting onto the orbit of {end.body}")
         self.legs += correct_arrival(problem, point, legs, end, self._deadline, whole=not self.legs)

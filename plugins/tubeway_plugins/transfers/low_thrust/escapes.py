@@ -45,7 +45,7 @@ class Escape(NamedTuple):
     """One escape."""
 
     km_s: float
-    """Its Δv, and the estimate of that from there to the goal."""
+    """Its Δv, and the estimate of that from there to the target."""
     legs: list[Leg]
 
 

@@ -112,8 +112,8 @@ class OneEndedSpiral:
         index, out = row
         arcs.append(part_of(arc, slice(index + 1) if sense > 0 else slice(index, None)))
         spiral = thin_samples(merge_arcs(arcs[::sense]), body)
-        cut, central = Point.on(arc, index), geometry.parent_chain(model, body)[1]
-        leaving = coast(model, cut, out - cut.t)
+        cutoff, central = Point.on(arc, index), geometry.parent_chain(model, body)[1]
+        leaving = coast(model, cutoff, out - cutoff.t)
         beyond, gm = Point.on(leaving, last), model.body(central).gm
         period = Conic.of(gm, model.relative(central, beyond.t, beyond.state)).period_s(gm)
         lasts = min(float(period) / model.time_s, 2 * np.pi * NECK.max_axis**1.5 * self._radian)

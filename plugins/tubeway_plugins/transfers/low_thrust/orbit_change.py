@@ -222,12 +222,12 @@ def _last_coast(problem: SpiralProblem, point: Point, place: Terminus, turns: fl
     model, gm = problem.model, problem.model.body(place.body).gm
     conic = Conic.of(gm, model.relative(place.body, point.t, point.state))
     period = float(conic.period_s(gm)) / model.time_s
-    rest = (
+    end_coast = (
         problem.engine.end_coast.of(model)
         if problem.engine.end_coast and place is problem.end
         else 0.0
     )
-    end = point.t + rest + period * (0.3 + turns / 5)
+    end = point.t + end_coast + period * (0.3 + turns / 5)
     if place.orbit != "circular":
         state = coast(model, point, end - point.t).states[-1]
         periapsis = Event.periapsis(place.body, stop=1)

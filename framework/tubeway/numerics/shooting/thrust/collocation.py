@@ -89,8 +89,7 @@ class Collocation:
     first: Array | float = 0.0
     last: Array | float = 1.0
     warm_start: InitVar["Collocation | None"] = None
-    """A nearby flight with the same steering and fractions, from whose stages the iteration starts.
-    """
+    """A nearby flight with the same steering and fractions, whose stages are the first guess."""
     tolerance: float = SETTINGS.tolerance
     """The change, as a share of the local speed, at which it stops."""
 

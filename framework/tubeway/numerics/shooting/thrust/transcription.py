@@ -217,7 +217,7 @@ class ThrustTranscription(Transcription):
         """The columns of each segment's J and s."""
         self.fuel = self._unknowns(self.fuel_of(plan.masses_kg))
         (self.thrust_factor,) = self._unknowns(np.ones(1))
-        """The column of the overdrive, as a share of the plan's."""
+        """The column of the thrust factor, as a share of the plan's."""
         for index in range(1, count + 1):
             for axis in range(size):
                 self._row("continuity", {index * self.width + 1 + axis: -1.0})
@@ -262,15 +262,15 @@ class ThrustTranscription(Transcription):
             if bounds != (-inf, inf) and not node.fixed:
                 lower, upper = np.subtract(bounds, node.t) / self.time_unit
                 self._row("a bound on a time", {index * self.width: 1.0}, lower, upper)
-        pace, durations = plan.segments.scales[:, 2], np.diff(plan.t)
+        time_scale, durations = plan.segments.scales[:, 2], np.diff(plan.t)
         longest = np.maximum(
-            SETTINGS.max_strides * PLAN.stride * pace, SETTINGS.max_growth * durations
+            SETTINGS.max_strides * PLAN.stride * time_scale, SETTINGS.max_growth * durations
         )
         for k in range(last):
-            step = self.time_unit / pace[k]
-            upper = inf if self.exact else (longest[k] - durations[k]) / pace[k]
+            step = self.time_unit / time_scale[k]
+            upper = inf if self.exact else (longest[k] - durations[k]) / time_scale[k]
             terms = {k * self.width: -step, (k + 1) * self.width: step}
-            self._row("the order of the nodes", terms, -durations[k] / pace[k], upper)
+            self._row("the order of the nodes", terms, -durations[k] / time_scale[k], upper)
         if limits.max_duration < inf:
             self._apart("max_duration", 0, last, -inf, limits.max_duration)
         self._impose_floors()
