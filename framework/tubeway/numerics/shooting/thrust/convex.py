@@ -71,7 +71,7 @@ class ConvexStepSettings:
     """What an error in a throttle counts for, beside one in a state."""
     feasible: float = 1e-4
     """A violation whose cost the multipliers give to well within the tolerances below."""
-    relaxed_gain: float = 1e-4
+    relaxed_gain: float = 3e-4
     """The share of the cost that a step must gain while the throttle is free to vary."""
     bang_bang_gain: float = 1e-5
     """The same once it is on or off. This sets the accuracy of the fuel."""

@@ -45,8 +45,8 @@ class TranscriptionSettings:
     """The fuel is scaled as if it gave at least this, so that a free transfer has a scale."""
     initial_dv: float = 0.1
     """The scale of the fuel for a guess that spends none, over the least local speed."""
-    step_tolerance: float = 3e-9
-    """Of the collocation in convex steps, whose own tolerance is 1e-7."""
+    step_tolerance: float = 5e-8
+    """Of the collocation in convex steps: half that of their cone programs."""
     max_strides: float = 2.0
     """The length to which a segment may grow before the mesh is renewed."""
     max_growth: float = 1.2
