@@ -125,10 +125,10 @@ class Trajectory(Value):
     @property
     def midcourse_m_s(self) -> float:
         """Every other burn, and the integral of any thrust."""
-        pushed = [
+        thrust_m_s = [
             np.trapezoid(norm(g.thrust), g.seconds) for g in self.legs if g.thrust is not None
         ]
-        return float(sum(b.dv_m_s for b in self.burns if b.kind == "midcourse") + sum(pushed))
+        return float(sum(b.dv_m_s for b in self.burns if b.kind == "midcourse") + sum(thrust_m_s))
 
     @property
     def dv_m_s(self) -> float:

@@ -33,6 +33,7 @@ from tubeway_plugins.models.checks import check_outside_bodies, date_of
 from tubeway_plugins.phase_space.ranges import Altitudes, Energies, Inclinations
 from tubeway_plugins.phase_space.termini import check_terminus
 
+CLEARANCE = 0.05  # of a body's radius: the lowest pass, unless `min_altitude` says otherwise
 LOOSE = 0.1  # of an orbit's size: how near a stay keeps to it by default, in another model
 
 
@@ -204,3 +205,15 @@ def tubes_of(end: OnOrbit, key: str, offset: float | None = None) -> list[End]:
     branches = end.tubes("unstable" if key == "start" else "stable")
     branches = [replace(own, offset=offset or own.offset) for own in branches]
     return [replace(end, tube=own, phases=None) for own in branches]
+
+
+def min_altitudes_km(
+    model: Model, given: Altitude | None, units: Model | None = None
+) -> dict[str, float]:
+    """The least height of a pass of each body. A bare number is in the units of either model."""
+    units = units or model
+    with blamed("min_altitude"):
+        return {
+            name: given.of(units) * units.length_km if given else CLEARANCE * body.radius_km
+            for name, body in model.masses.items()
+        }

@@ -33,11 +33,10 @@ from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.phase_space.termini import check_flight_path_angle
 from tubeway_plugins.results import DELAY, LIFTOFF, NOTICE, c3_km2_s2, delay, liftoff
 from tubeway_plugins.transfers import findings, powered
-from tubeway_plugins.transfers.ends import On, Place, State, StayOn
+from tubeway_plugins.transfers.ends import On, Place, State, StayOn, min_altitudes_km
 from tubeway_plugins.transfers.low_thrust.spiral_ends import SpiralEnds
 from tubeway_plugins.transfers.max_eclipse import MaxEclipse, eclipse_limit
 
-CLEARANCE = 0.05  # of a body's radius: the lowest pass, unless `min_altitude` says otherwise
 EFFORT = Field(1.0, ge=0.05, le=1000)
 
 
@@ -227,18 +226,6 @@ def lasting(
     if exact and np.ptp(spans) > 1e-9 * time:
         raise InputError("This model's time is uneven, so the start must be fixed. Remove window.")
     return time if np.allclose(spans, time, rtol=1e-9, atol=0) else float(spans.min())
-
-
-def min_altitudes_km(
-    model: Model, given: Altitude | None, units: Model | None = None
-) -> dict[str, float]:
-    """The least height of a pass of each body. A bare number is in the units of either model."""
-    units = units or model
-    with blamed("min_altitude"):
-        return {
-            name: given.of(units) * units.length_km if given else CLEARANCE * body.radius_km
-            for name, body in model.masses.items()
-        }
 
 
 @contextmanager

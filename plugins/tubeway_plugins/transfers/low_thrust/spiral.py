@@ -42,6 +42,7 @@ from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.phase_space.patching import in_sequence
 from tubeway_plugins.phase_space.termini import check_terminus
 from tubeway_plugins.results import DELAY, delay, table_in
+from tubeway_plugins.transfers.ends import min_altitudes_km
 from tubeway_plugins.transfers.low_thrust.builder import check_limits, design_spiral
 from tubeway_plugins.transfers.low_thrust.elements import element_figures, total_revolutions
 from tubeway_plugins.transfers.low_thrust.geometry import bodies_between
@@ -54,7 +55,6 @@ from tubeway_plugins.transfers.low_thrust.problem import (
 )
 from tubeway_plugins.transfers.low_thrust.steering import frame_rate
 from tubeway_plugins.transfers.low_thrust.tangential import SteadyThrust
-from tubeway_plugins.transfers.transfer import min_altitudes_km
 
 STEADY = {"mass": "1000 kg", "specific_impulse": "1e6 s"}
 """The engine that stands for a steady acceleration. 10 km/s takes a thousandth of its mass, and any

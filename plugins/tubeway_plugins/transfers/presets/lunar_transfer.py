@@ -34,8 +34,9 @@ from tubeway_plugins.phase_space.conics import baselines
 from tubeway_plugins.phase_space.termini import check_flight_path_angle, check_terminus
 from tubeway_plugins.results import DELAY, NOTICE, c3_km2_s2, columns_of, delay, table_in
 from tubeway_plugins.transfers import findings
+from tubeway_plugins.transfers.ends import min_altitudes_km
 from tubeway_plugins.transfers.presets.one_energy import at_one_energy
-from tubeway_plugins.transfers.transfer import lasting, min_altitudes_km
+from tubeway_plugins.transfers.transfer import lasting
 
 QUICKEST, LONGEST = 0.05, 200.0  # time units; a quicker flight is a straight dash
 HIGHEST = 0.6  # a terminus's radius: of the moon's distance, or of its Hill radius

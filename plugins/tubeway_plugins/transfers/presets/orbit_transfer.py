@@ -36,9 +36,9 @@ from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.phase_space.periodic.lookup import relatives
 from tubeway_plugins.results import DELAY, delay
 from tubeway_plugins.transfers import findings
-from tubeway_plugins.transfers.ends import tubes_of
+from tubeway_plugins.transfers.ends import min_altitudes_km, tubes_of
 from tubeway_plugins.transfers.refinement.shift import shift_km
-from tubeway_plugins.transfers.transfer import EFFORT, min_altitudes_km
+from tubeway_plugins.transfers.transfer import EFFORT
 
 SIZES = np.array([0.35, 0.45, 0.55])  # the ay, in Hill radii, tried for an orbit in `resize`
 

@@ -31,8 +31,8 @@ from tubeway_plugins.models.checks import check_dated
 from tubeway_plugins.phase_space.termini import check_flight_path_angle, check_terminus
 from tubeway_plugins.results import DELAY, NOTICE, delay
 from tubeway_plugins.transfers import findings
-from tubeway_plugins.transfers.ends import on_orbit, tubes_of
-from tubeway_plugins.transfers.transfer import EFFORT, lasting, min_altitudes_km
+from tubeway_plugins.transfers.ends import min_altitudes_km, on_orbit, tubes_of
+from tubeway_plugins.transfers.transfer import EFFORT, lasting
 
 USUAL, LONGEST = 10.0, 30.0  # flight times that are searched, in the system's units
 NATIVE = 0.4  # of the effort, in the orbit's own model, where there is no date to search for
