@@ -135,6 +135,7 @@ ENDS = {"start": {"state": [0.8, 0, 0, 0, 0.1, 0]}, "end": {"state": [1.15, 0, 0
         ({"shadows": "earth"}, {}, "has no Sun"),
         ({"shadows": True}, {}, "Name the bodies"),
         ({"full_power_within": "1 au"}, {}, "has no Sun"),
+        ({"full_power_within": 1.5}, {}, '"1.5 au"'),
         ({"start_coast": "15 d", "end_coast": "6 d"}, {}, "coasts take 21 d of the 20"),
         ({}, {"burns": 2}, "as many as pay"),
         ({}, {"engine": None, "minimize": "time"}, "Add an engine"),

@@ -50,9 +50,9 @@ class Engine(Spec):
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
-        if not self.specific_impulse.dimensional:
-            words = f'It needs a unit. Did you mean "{self.specific_impulse.value:g} s"?'
-            raise InputError(words, "specific_impulse")
+        for key, unit in ("specific_impulse", "s"), ("full_power_within", "au"):
+            if (given := getattr(self, key)) and not given.dimensional:
+                raise InputError(f'It needs a unit. Did you mean "{given.value:g} {unit}"?', key)
         if self.fuel and self.fuel.value >= self.mass.value:
             raise InputError(
                 f"{self.fuel} of fuel is not less than the mass of {self.mass}, which includes it. "
