@@ -1,5 +1,6 @@
 """The `tubeway` program: its shared options, its messages and its exit status."""
 
+import atexit
 import gc
 import json
 import logging
@@ -127,6 +128,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing makes many objects and no garbage, and by default they are searched over and over.
     gc.set_threshold(20_000)
+    atexit.register(gc.freeze)  # nor need they be searched as the process ends
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

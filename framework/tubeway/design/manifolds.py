@@ -6,7 +6,7 @@ Koon, Lo, Marsden and Ross, "Dynamical Systems, the Three-Body Problem and Space
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,18 +28,23 @@ SEEDS_AT_ONCE = 200_000  # bounds the memory of a large tube
 RESCALED = 200  # steps over which a vector may grow, far short of overflow
 
 
-class Directions(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Directions:
     """Unit vectors along a path, and their rates of change."""
 
     t: Array
     vectors: Array
     rates: Array
 
+    @cached_property
+    def _cubics(self) -> tuple[Array, Array, Array]:
+        return hermite_cubics(self.t, self.vectors, self.rates)
+
     def at(self, t: Array) -> Array:
         """Hermite's cubics between them."""
         k = np.searchsorted(self.t[1:-1], t)
-        first, square, cube = hermite_cubics(self.t, self.vectors, self.rates)
-        s = ((t - self.t[k]) / np.diff(self.t)[k])[..., None]
+        first, square, cube = self._cubics
+        s = ((t - self.t[k]) / (self.t[k + 1] - self.t[k]))[..., None]
         return self.vectors[k] + s * (first[k] + s * (square[k] + s * cube[k]))
 
 

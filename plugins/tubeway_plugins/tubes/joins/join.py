@@ -249,12 +249,12 @@ class Meeting:
         times, bounds = [split - 1, -1], np.full((2, split + len(b.arc)), [[-np.inf], [np.inf]])
         bounds[:, times] = [0, 0], [side.tube.duration for side in sides]
         x = np.clip(np.r_[a.arc[:-1], a.time, b.arc[:-1], b.time], *bounds)
-        found = [joined(x)]
+        start, found = x, list[Join | None]()
         while True:
             x = reduce_burn(
                 misses, x, bounds, SETTINGS.step_hill_radii * self.origin.system.hill_radius
             )
-            found.append(joined(x))
+            found.append(joined(x) or (None if found else joined(start)))
             yield min(filter(None, found), key=_cost, default=None)
 
 

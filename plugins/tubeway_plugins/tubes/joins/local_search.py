@@ -44,6 +44,8 @@ class LocalSearchSettings:
     """Of one run of SLSQP, in the same unit. Its axes hold only near where they were found."""
     slsqp_iterations: int = 10
     """In one run. Only the best candidates are given further runs."""
+    slsqp_tolerance: float = 1e-6
+    """On the burn and the gap, in the same unit. `close_gap` removes what is left of the gap."""
 
 
 SETTINGS = LocalSearchSettings()
@@ -99,7 +101,7 @@ def reduce_burn(misses: Residuals, x: Array, bounds: Array, unit: float) -> Arra
 
     @lru_cache(maxsize=1)
     def jacobian(*u: float) -> Array:
-        return _jacobian(misses, moved(u)) @ axes / unit
+        return (_jacobian(misses, moved(u)) if any(u) else first) @ axes / unit
 
     def size(u: Array) -> float:
         return float(np.hypot(norm(miss(*u)[BURN]), SETTINGS.smoothing))
@@ -125,6 +127,6 @@ def reduce_burn(misses: Residuals, x: Array, bounds: Array, unit: float) -> Arra
             "fun": lambda u: miss(*u)[equations],
             "jac": lambda u: jacobian(*u)[equations],
         },
-        options={"maxiter": SETTINGS.slsqp_iterations, "ftol": 1e-6},
+        options={"maxiter": SETTINGS.slsqp_iterations, "ftol": SETTINGS.slsqp_tolerance},
     )
     return moved(found.x) if np.isfinite(found.x).all() else x
