@@ -70,13 +70,13 @@ def refly(tmp_path_factory, reflight):
     on any fault, and returns the findings of the first.
     """
 
-    def check(value):
+    def check(value, shared_tool=True):
         path = tmp_path_factory.mktemp("refly") / "trajectory.json"
         tubeway.Format.save(value, path)
         exported = json.loads(path.read_text("utf-8"))
         found = reflight.findings(exported)
         assert not reflight.faults(exported, found), found
-        if (program := SHARED / "tools" / "refly.py").is_file():
+        if shared_tool and (program := SHARED / "tools" / "refly.py").is_file():
             tool = runpy.run_path(str(program))
             assert not tool["faults"](exported, theirs := tool["refly"](exported)), theirs
         return found

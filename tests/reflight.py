@@ -105,7 +105,11 @@ def misses(leg):
         acceleration = natural(now, r, v) + (thrust(now) if thrust else 0.0)
         return (lengths[:, None] * np.hstack([v, acceleration])).ravel()
 
-    flown = solve_ivp(rates, (0, 1), states[cuts[:-1]].ravel(), "DOP853", rtol=5e-14, atol=1e-14)
+    # An ephemeris time is rounded to 1e-7 s. Near a moon that noise would keep the steps of the
+    # finer tolerance to a second, and an arc under thrust is allowed far larger misses.
+    tolerance = 5e-14 if thrust is None else 1e-11
+    first = states[cuts[:-1]].ravel()
+    flown = solve_ivp(rates, (0, 1), first, "DOP853", rtol=tolerance, atol=tolerance / 5)
     assert flown.success, flown.message
     errors = flown.y[:, -1].reshape(-1, 6) - states[cuts[1:]]
     return norm(errors[:, :3], axis=1).sum() * km, norm(errors[:, 3:], axis=1).sum() * m_s

@@ -22,6 +22,7 @@ HEADLINES = {
     "multi-moon-orbiter",
 }
 STAND_INS = {"jup365": "galilean_l12_2031_2035.bsp"}  # for kernels that must be fetched
+LOW_ORBITS_OF_MOONS = {"earth-to-callisto"}  # where the shared `refly.py` takes over ten minutes
 
 
 def scenarios():
@@ -91,7 +92,7 @@ def test_scenario(path, tmp_path, caplog, refly, pytestconfig, request):
     assert {name: found for name, found in verify(run).items() if not found.ok} == {}
     for result in run.stages.values():
         if has_independent_equations(result.value):
-            refly(result.value)
+            refly(result.value, shared_tool=path.stem not in LOW_ORBITS_OF_MOONS)
 
 
 CIRCULAR = {"altitude": "100 km", "orbit": "circular"}
