@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tubeway.errors import InputError
-from tubeway.space.arrays import Array, extremes, norm
+from tubeway.space.arrays import Array, extremes, hermite_cubics, norm
 from tubeway.space.interpolation import interpolate_states
 from tubeway.space.model import Model
 from tubeway.space.systems import System
@@ -65,13 +65,15 @@ class Leg(Value):
             )
         if self.imported:
             return interpolate_states(self.t, self.states, t)
-        return np.concatenate([self._spline(t), self._spline(t, 1)], axis=-1)
+        k = np.searchsorted(self.t[1:-1], t, "right")
+        step = (self.t[k + 1] - self.t[k])[..., None]
+        s, (a, b, c) = (t - self.t[k])[..., None] / step, (terms[k] for terms in self._cubics)
+        r, v = self.states[k, :3] + s * (a + s * (b + s * c)), (a + s * (2 * b + 3 * s * c)) / step
+        return np.concatenate([r, v], axis=-1)
 
     @cached_property
-    def _spline(self) -> Any:
-        from scipy.interpolate import CubicHermiteSpline
-
-        return CubicHermiteSpline(self.t, self.states[:, :3], self.states[:, 3:])
+    def _cubics(self) -> tuple[Array, Array, Array]:
+        return hermite_cubics(self.t, self.states[:, :3], self.states[:, 3:])
 
     def distances_km(self, body: str) -> tuple[float, float]:
         """The least and the greatest distance from a body's centre."""

@@ -8,7 +8,6 @@ import numpy as np
 import scipy
 
 from tubeway import (
-    Arcs,
     Array,
     InputError,
     Leg,
@@ -119,22 +118,25 @@ class Bundle:
         if self.terminus is None or arcs.shape[1] > 2:
             return arcs
 
-        def ends(arcs: Array) -> Arcs:
-            return propagate(
-                self.model, self.starts(arcs), 0.0, end, impacts=True, tolerance=SETTINGS.tolerance
-            )
+        def ends(arcs: Array) -> Array:
+            """Each arc's last state, and then 1 if it has hit no body."""
+            starts, tolerance = self.starts(arcs), SETTINGS.tolerance
+            flown = propagate(self.model, starts, 0.0, end, impacts=True, tolerance=tolerance)
+            return np.column_stack([flown.states, flown.arrived])
 
+        last = ends(arcs)
         for _ in range(SETTINGS.refinements):
-            flown = ends(arcs)
-            apart = norm(np.diff(flown.states[:, :3], axis=0)) / self.system.hill_radius
-            apart *= (np.diff(arcs[:, 1]) == 0) & (flown.arrived[1:] | flown.arrived[:-1])
+            apart = norm(np.diff(last[:, :3], axis=0)) / self.system.hill_radius
+            apart *= (np.diff(arcs[:, 1]) == 0) & (last[1:, 6] + last[:-1, 6] > 0)
             widest = np.argsort(-apart * np.sqrt(np.abs(np.diff(arcs[:, 0]))))
             gaps = widest[: len(self.grid) // SETTINGS.refinements]
             gaps = np.sort(gaps[apart[gaps] > SETTINGS.max_gap])
-            arcs = np.insert(arcs, gaps + 1, (arcs[gaps] + arcs[gaps + 1]) / 2, axis=0)
+            middles = (arcs[gaps] + arcs[gaps + 1]) / 2
+            arcs = np.insert(arcs, gaps + 1, middles, axis=0)
+            last = np.insert(last, gaps + 1, ends(middles), axis=0)
         if self.tube.realm == "secondary":
             return arcs
-        left = realm_of(self.system, ends(arcs).states) != "secondary"
+        left = realm_of(self.system, last[:, :6]) != "secondary"
         return arcs[left] if left.any() else arcs[:1]
 
 

@@ -21,7 +21,7 @@ from tubeway import Array, InputError, Leg, Model, SolverError, System, Tube, no
 from tubeway_plugins.models.checks import check_autonomous, check_same_model, same_dynamics
 from tubeway_plugins.phase_space.patching import in_sequence, polar, when_aligned
 from tubeway_plugins.tubes.joins.bundles import Bundle, Samples
-from tubeway_plugins.tubes.joins.local_search import BURN, close_gap, reduce_burn
+from tubeway_plugins.tubes.joins.local_search import BURN, close_gap, prefetching, reduce_burn
 from tubeway_plugins.tubes.joins.local_search import SETTINGS as LOCAL_SEARCH
 
 
@@ -221,6 +221,7 @@ class Meeting:
                 arcs[:, -1] = near.arc[-1]
                 yield side, arcs, own[:, -1]
 
+        @prefetching
         def misses(x: Array) -> Array:
             """The mismatch in position and velocity, and the excess over the limits."""
             ends = [(side, side.states(arcs, times)) for side, arcs, times in points(x)]

@@ -53,6 +53,25 @@ NEWTON = NewtonSettings(tolerance=1e-11, max_iterations=11, difference_step=1e-8
 """The gap must be so small that the two legs count as one trajectory."""
 
 
+def prefetching(misses: Residuals) -> Residuals:
+    """The same function, which evaluates one point together with its central differences.
+
+    Both methods mostly ask for the Jacobian next, and the arcs share SIMD lanes, so one call for
+    all costs little more than a call for the point alone.
+    """
+    known: dict[bytes, Array] = {}
+
+    def evaluate(rows: Array) -> Array:
+        if len(rows) == 1 and rows.tobytes() not in known:
+            steps = NEWTON.difference_step * np.eye(rows.shape[1])
+            neighbours = rows + np.concatenate([steps, -steps])
+            values = misses(np.concatenate([rows, neighbours]))
+            known[rows.tobytes()], known[neighbours.tobytes()] = values[:1], values[1:]
+        return known[key].copy() if (key := rows.tobytes()) in known else misses(rows)
+
+    return evaluate
+
+
 def _jacobian(misses: Residuals, x: Array) -> Array:
     """The derivatives of the misses, by central differences."""
     return jacobians(misses, x[None], NEWTON.difference_step)[0]
