@@ -7,6 +7,9 @@ from scipy.optimize import brentq
 
 import tubeway
 from tubeway import InputError, SolverError, System, propagate, solve
+from tubeway_plugins.phase_space.periodic.conversion import as_cycle
+from tubeway_plugins.phase_space.periodic.homotopy import counterpart
+from tubeway_plugins.phase_space.periodic.targets import Target
 
 SYSTEM = System.parse("earth-moon")
 MU = SYSTEM.mu
@@ -242,3 +245,12 @@ def test_what_needs_the_cr3bps_series_says_so(models):
         solve("center-manifold", model=models["radiation"], point="L1")
     with pytest.raises(InputError, match="moves L1 itself"):
         solve("lissajous", model=models["push"], point="L1", ay=0.01, az=1e-5)
+
+
+def test_a_value_that_no_continued_member_has_is_refused_with_the_nearest():
+    model = tubeway.Model.three_body("earth-moon")
+    member = as_cycle(tubeway.solve("halo", model=model, point="L1", az=0.05).value)
+    with pytest.raises(
+        tubeway.SolverError, match="no member with period = 9 .* nearest has period"
+    ):
+        counterpart(model, Target("period", 9.0), lambda _: member, "The family", "L1")

@@ -161,9 +161,10 @@ def counterpart(
                 [both_ways(cycle, _same_family_limit(cycle))]
             )
         value = target.measure(source) - target.miss(cycle)
+    wanted = target.describe_value(cycle, target.value)
     raise SolverError(
-        f"{what} has no member with {target.stated(cycle, target.value)} that could be reached "
-        f"in this model. The nearest has {target.stated(best or cycle)}."
+        f"{what} has no member with {wanted} that could be reached in this model. "
+        f"The nearest has {target.describe_value(best or cycle)}."
     )
 
 
