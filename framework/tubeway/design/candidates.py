@@ -9,9 +9,9 @@ import numpy as np
 from tubeway.design.ends import End
 from tubeway.design.route import FLIGHT, Route
 from tubeway.design.terminus_end import AtTerminus
-from tubeway.numerics.screening.batch import Round
 from tubeway.numerics.screening.iterates import Iterate
 from tubeway.numerics.screening.rounds import screen
+from tubeway.numerics.screening.settings import Round
 from tubeway.numerics.shooting.nodes import Node
 from tubeway.space.arrays import Array, norm
 
@@ -22,8 +22,8 @@ TIE_M_S = 0.01  # costs that differ by less are equal
 class CandidateSettings:
     """How a guess is started, and when two belong to one family."""
 
-    first_weight: float = 20.0
-    """The proximal weight, in midcourse burns. A move of a third then costs as much as they do."""
+    first_weight: float = 2.0
+    """The proximal weight, in midcourse burns: so low that the trust radius limits a first step."""
     least_burns: float = 0.003
     """Of the whole cost. A guess with no midcourse burns needs a scale for them all the same."""
     spread: float = 0.1
@@ -114,14 +114,19 @@ def screen_round(route: Route, candidates: list[Candidate], settings: Round) -> 
 
 
 def with_route_burns(route: Route, iterate: Iterate, most: int) -> Iterate:
-    """An iterate with up to `most` burns marked, and among them those that the route requires.
+    """An iterate with up to `most` of its `ranked_burns` marked."""
+    return iterate.with_burns(ranked_burns(route, iterate)[:most])
 
-    Any left over go to an end that is no terminus, where a burn makes a transfer easy to close.
+
+def ranked_burns(route: Route, iterate: Iterate) -> list[int]:
+    """The nodes that may have a burn: those that the route requires, and then the largest.
+
+    Last comes an end that is no terminus, where a burn makes a transfer easy to close.
     """
     sides = (1, route.starts), (-1, route.ends)
     required = [index for (index, _), asked in zip(sides, route.burn_at, strict=True) if asked]
     preferred = [index for index, ends in sides if not isinstance(ends[0], AtTerminus)]
-    return iterate.with_burns(most, required, preferred)
+    return iterate.ranked_burns(required, preferred)
 
 
 def distinct(route: Route, guesses: Sequence[Sequence[Node]]) -> list[int]:

@@ -13,9 +13,9 @@ import numpy as np
 from tubeway.design.ends import End, Rendezvous
 from tubeway.design.orbit_end import OnOrbit
 from tubeway.errors import TubewayError
-from tubeway.numerics.screening.batch import Round
 from tubeway.numerics.screening.iterates import Iterate
 from tubeway.numerics.screening.rounds import screen
+from tubeway.numerics.screening.settings import Round
 from tubeway.numerics.shooting.coasts import clean_nodes, legs_of
 from tubeway.numerics.shooting.nodes import Node
 from tubeway.space.model import Model

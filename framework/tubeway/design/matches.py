@@ -76,13 +76,15 @@ class Matches(Elites):
         order = np.argsort(self.cost, kind="stable")[: np.isfinite(self.cost).sum()]
         used, rows = set[float](), []
         # The gene of its place names an arc, and those that repeat it with a burn at a pass.
-        for row, arcs in zip(order, self.genes[order, Gene.PLACE :: GENES].tolist(), strict=True):
-            if used.isdisjoint(arcs):
-                used.update(arcs)
-                rows.append(row)
-                if len(rows) == count:
-                    break
-        return self[np.array(rows, int)]
+        names = self.genes[:, Gene.PLACE :: GENES]
+        while len(order) and len(rows) < count:
+            head, order = np.split(order, [count])
+            for row, arcs in zip(head, names[head].tolist(), strict=True):
+                if used.isdisjoint(arcs):
+                    used.update(arcs)
+                    rows.append(row)
+            order = order[~np.isin(names[order], list(used)).any(axis=1)]
+        return self[np.array(rows[:count], int)]
 
 
 def above_front(cost: Array, duration: Array) -> Array:

@@ -20,6 +20,9 @@ from tubeway.design.matches import (
 from tubeway.space.arrays import Array, norm
 
 PARTS = 3  # of the time limit. A partner is sought in each, so that some pairs fit the limit
+SLACK = (
+    3.0  # the neighbour search's tolerance. It is thrice as quick as 1, and 2% farther on average
+)
 
 
 def match(hop: Hop, genes: Array) -> Matches:
@@ -89,6 +92,6 @@ def _nearest(places: list[Array], spent_m_s: Array, elapsed: list[Array]) -> Arr
         forward = np.flatnonzero(elapsed[0] + (part + 0.3) / PARTS < 1)  # else few would fit
         if len(backward):
             tree = KDTree(np.c_[places[1][backward], spent_m_s[backward]], balanced_tree=False)
-            nearest = tree.query(np.c_[places[0][forward], 0 * forward], eps=1.0)[1]
+            nearest = tree.query(np.c_[places[0][forward], 0 * forward], eps=SLACK)[1]
             pairs.append(np.array([forward, backward[nearest]]))
     return np.hstack(pairs)

@@ -8,9 +8,9 @@ import numpy as np
 from tubeway.design.candidates import TIE_M_S, Candidate, with_route_burns
 from tubeway.design.correction import Design, close_design
 from tubeway.design.route import Route
-from tubeway.numerics.screening.batch import Round
 from tubeway.numerics.screening.iterates import Iterate
 from tubeway.numerics.screening.rounds import screen
+from tubeway.numerics.screening.settings import Round
 from tubeway.numerics.shooting.coasts import clean_nodes
 
 

@@ -16,9 +16,11 @@ from dataclasses import dataclass
 from functools import partial
 from math import ceil, inf
 from operator import call
+from typing import NamedTuple
 
 import numpy as np
 
+from tubeway.design.burn_choice import choose_burns
 from tubeway.design.candidates import TIE_M_S, Candidate, distinct
 from tubeway.design.chains import Chains, chain_guesses, join_hops
 from tubeway.design.correction import Design, correct
@@ -32,8 +34,9 @@ from tubeway.design.selection import (
     pareto_steps,
     race,
     race_entries,
+    relax,
     shortlist,
-    successive_halving,
+    tighten,
 )
 from tubeway.engine.context import Context
 from tubeway.errors import SolverError
@@ -63,11 +66,13 @@ class SearchSettings:
     """...if their estimates also differ by less than this share."""
     families: int = 8
     """The cheapest that are corrected, beside those of the front."""
-    finalists: int = 8
+    finalists: int = 6
     """The fewest that one task's successive halving keeps."""
+    relaxed: int = 16
+    """The cheapest with a burn at any node, for which every choice of burns is tried."""
     late_tasks: int = 2
-    """For the race, the correction and the polishing, whose batches are small."""
-    relaxed_effort: float = 0.5
+    """For the phases after successive halving, whose batches are small."""
+    eased_effort: float = 0.5
     """The most for a search that only has to show which requirement is in the way."""
 
 
@@ -108,9 +113,9 @@ def search(route: Route, context: Context, *, effort: float = 1.0, front: int = 
         return SearchResult(designs, found.estimates)
     if found.designs:
         raise SolverError(f"{shadowed} Without it, {_describe(found.designs[0])}.")
-    effort = min(effort, SETTINGS.relaxed_effort)
-    for key, relaxed in route._relaxations():
-        if designs := search_once(relaxed, context, effort, front)[0].designs:
+    effort = min(effort, SETTINGS.eased_effort)
+    for key, eased in route._relaxations():
+        if designs := search_once(eased, context, effort, front)[0].designs:
             raise SolverError(f"No transfer meets the {key}. Without it, {_describe(designs[0])}.")
     raise SolverError(f"No transfer was found, even with any one requirement eased. {reason}")
 
@@ -128,6 +133,15 @@ def search_once(
             raise
 
 
+class Finalists(NamedTuple):
+    """What successive halving leaves."""
+
+    relaxed: list[Candidate]
+    """With a burn at any node."""
+    tightened: list[Candidate]
+    """With no more burns than the route allows."""
+
+
 class _Search:
     """The phases of one search, and its progress."""
 
@@ -140,7 +154,7 @@ class _Search:
         self.restarts *= any(map(_needs_restarts, route._hops))
         # A task of screening or correction takes about twice as long as one of evolution.
         self.steps = len(route._hops) * evolution_tasks(effort)
-        self.steps += 2 * (self.tasks + self.restarts + 2 * pair)
+        self.steps += 2 * (self.tasks + self.restarts + 3 * pair)
         self.best = "nothing was found yet"
 
     def run(self) -> tuple[SearchResult, str]:
@@ -153,7 +167,9 @@ class _Search:
         estimates = np.c_[np.diff(chains.dates) * route.model.time_days, chains.cost_m_s]
         if not len(chains):
             return SearchResult([], estimates), "No arc comes near both ends in the time."
-        designs, reasons = self._correct(self._race(self._screen(matches, chains)))
+        designs, reasons = self._correct(
+            self._race(self._choose_burns(self._screen(matches, chains)))
+        )
         words = f"The best guess, of about {chains.cost_m_s[0]:.1f} m/s, failed."
         return SearchResult(self._polish(designs), estimates), " ".join([words, *reasons[:1]])
 
@@ -163,17 +179,26 @@ class _Search:
             self.best = f"the best so far costs {'about ' * estimated}{cost_m_s:.1f} m/s"
         self.advance(steps, self.best)
 
-    def _screen(self, matches: list[Matches], chains: Chains) -> list[Candidate]:
+    def _screen(self, matches: list[Matches], chains: Chains) -> Finalists:
         count = max(ceil(SETTINGS.guesses * self.effort), SETTINGS.least_guesses)
-        chosen, found = _most_promising(chains, count, bool(self.front)), []
+        chosen, found = _most_promising(chains, count, bool(self.front)), Finalists([], [])
         shares = [chosen[k :: self.tasks] for k in range(min(self.tasks, len(chosen)))]
         jobs = [partial(_screen_chains, self.route, matches, self.front, own) for own in shares]
         streams = map(self.context.rng, range(self.restarts))
         jobs += [partial(_restart, self.route, matches, rng) for rng in streams]
         for finalists in self.context.map(call, jobs):
-            found += finalists
-            self.report(2, min((own.merit_m_s for own in found), default=inf))
+            found.relaxed.extend(finalists.relaxed)
+            found.tightened.extend(finalists.tightened)
+            self.report(2, min((own.merit_m_s for own in found.tightened), default=inf))
         return found
+
+    def _choose_burns(self, finalists: Finalists) -> list[Candidate]:
+        """The tightened finalists, and the best relaxed ones with each choice of their burns."""
+        best, found = shortlist(self.route, finalists.relaxed, SETTINGS.relaxed, 0), []
+        for chosen in self.context.map(partial(choose_burns, self.route), _dealt(best)):
+            found += chosen
+            self.report(2, min((own.merit_m_s for own in finalists.tightened + found), default=inf))
+        return finalists.tightened + found
 
     def _race(self, candidates: list[Candidate]) -> list[Candidate]:
         entries, lead_m_s = race_entries(self.route, candidates, SETTINGS.families)
@@ -223,15 +248,14 @@ def _most_promising(chains: Chains, count: int, front: bool) -> Chains:
     return chains[np.r_[rows[~np.isin(rows, quick)][: count - len(quick)], quick]]
 
 
-def _screen_chains(
-    route: Route, matches: list[Matches], front: int, chains: Chains
-) -> list[Candidate]:
+def _screen_chains(route: Route, matches: list[Matches], front: int, chains: Chains) -> Finalists:
     """The finalists of successive halving among the guesses of some chains."""
     with np.errstate(all="ignore"):
         guesses = chain_guesses(route, matches, chains)
         rows = zip(guesses, chains.cost_m_s, chains.midcourse_m_s, strict=True)
         candidates = [Candidate.of(*guess, *estimates) for guess, *estimates in rows]
-        return successive_halving(route, candidates, SETTINGS.finalists, front)
+        relaxed = relax(route, candidates, SETTINGS.finalists, front)
+        return Finalists(relaxed, tighten(route, relaxed, SETTINGS.finalists, front))
 
 
 def _needs_restarts(hop: Hop) -> bool:
@@ -243,14 +267,14 @@ def _needs_restarts(hop: Hop) -> bool:
     return len(hop.senses) == 2 and hop.burns > 1
 
 
-def _restart(route: Route, matches: list[Matches], rng: np.random.Generator) -> list[Candidate]:
+def _restart(route: Route, matches: list[Matches], rng: np.random.Generator) -> Finalists:
     """The finalists among guesses from fresh arcs. A hop that needs none keeps its matches."""
     fresh = {
         k: fresh_matches(route, h, rng) for k, h in enumerate(route._hops) if _needs_restarts(h)
     }
     matches = [fresh.get(k, own) for k, own in enumerate(matches)]
     chains = join_hops(route, matches)[: max(map(len, fresh.values()))]
-    return _screen_chains(route, matches, 0, chains) if len(chains) else []
+    return _screen_chains(route, matches, 0, chains) if len(chains) else Finalists([], [])
 
 
 def _one_of_each_family(route: Route, designs: list[Design]) -> list[Design]:

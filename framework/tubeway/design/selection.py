@@ -20,7 +20,7 @@ from tubeway.design.candidates import (
     screen_round,
 )
 from tubeway.design.route import Route
-from tubeway.numerics.screening.batch import Round
+from tubeway.numerics.screening.settings import EXPLORING, Round
 from tubeway.space.arrays import Array
 
 log = logging.getLogger("tubeway.search")
@@ -30,16 +30,17 @@ log = logging.getLogger("tubeway.search")
 class SelectionSettings:
     """The rounds of screening, and who is dropped after each."""
 
-    halving: tuple[Round, ...] = (
-        Round(3, 0.03, 1),
-        Round(3, 0.02, 1),
-        Round(5, 0.01, 2, 3),
-        Round(6, 0.005, 8, 10),
+    relaxed: tuple[Round, ...] = (
+        Round(7, 0.01, trust_region=EXPLORING),
+        Round(7, 0.01, trust_region=EXPLORING),
+        Round(7, 0.005, concavity=0.05, trust_region=EXPLORING),
     )
-    """Any node may burn at first, and the smoothing is wide so that useful burns can grow."""
+    """Rounds in which any node may burn. A guess often halves its cost in their twenty steps."""
+    tightening: tuple[Round, ...] = (Round(5, 0.005, 2, 3), Round(6, 0.005, 8, 10))
+    """Rounds that then drive the burns to the nodes that have the largest."""
     final: Round = Round(7, 0.002, inf, 100)
     """The round after those, in which only the marked burns are left."""
-    kept: float = 0.5
+    kept: float = 0.4
     """The share of the candidates that go on after each round."""
     single_surcharge: float = 4.0
     """The least where only one burn is allowed. Else it would settle where several do best."""
@@ -57,21 +58,31 @@ SETTINGS = SelectionSettings()
 
 
 def select(route: Route, candidates: list[Candidate], best: int, front: int) -> list[Candidate]:
-    """The `best` cheapest and `front` quicker ones, after successive halving."""
-    return shortlist(route, successive_halving(route, candidates, best, front), best, front)
+    """The `best` cheapest and `front` quicker ones, after all rounds of successive halving."""
+    candidates = tighten(route, relax(route, candidates, best, front), best, front)
+    return shortlist(route, candidates, best, front)
 
 
-def successive_halving(
-    route: Route, candidates: list[Candidate], best: int, front: int
+def relax(route: Route, candidates: list[Candidate], best: int, front: int) -> list[Candidate]:
+    """What successive halving leaves while any node may burn: at least `best` and `front`."""
+    return _halve(route, candidates, SETTINGS.relaxed, best, front)
+
+
+def tighten(route: Route, candidates: list[Candidate], best: int, front: int) -> list[Candidate]:
+    """What it leaves of those as they come down to the route's number of burns."""
+    return final_round(route, _halve(route, candidates, SETTINGS.tightening, best, front))
+
+
+def _halve(
+    route: Route, candidates: list[Candidate], rounds: tuple[Round, ...], best: int, front: int
 ) -> list[Candidate]:
-    """Those that reach the final round, after it. No round keeps fewer than `best` and `front`."""
-    for settings in SETTINGS.halving:
+    for settings in rounds:
         count = max(ceil(SETTINGS.kept * len(candidates)), best)
         if route.burns == 1:
             surcharge = max(settings.surcharge, SETTINGS.single_surcharge)
             settings = settings._replace(surcharge=surcharge)
         candidates = shortlist(route, screen_round(route, candidates, settings), count, front)
-    return final_round(route, candidates)
+    return candidates
 
 
 def final_round(route: Route, candidates: list[Candidate]) -> list[Candidate]:

@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from tubeway.numerics.screening.conditions import ConditionSet, condition_places
 from tubeway.numerics.screening.iterates import Iterate
 from tubeway.numerics.screening.penalties import Defects, Intervals, NodePenalties, NodeTerms
-from tubeway.numerics.screening.settings import PENALTY
+from tubeway.numerics.screening.settings import PENALTY, Round
 from tubeway.numerics.screening.subproblem import Subproblem
 from tubeway.numerics.shooting.blocks import CoastBlock
 from tubeway.numerics.shooting.nodes import Node
@@ -18,22 +17,6 @@ from tubeway.numerics.shooting.scaling import LocalScaling
 from tubeway.numerics.shooting.spans import burn_free_nodes, spans_of
 from tubeway.space.arrays import Array
 from tubeway.space.model import Model
-
-
-class Round(NamedTuple):
-    """The settings of one round of screening."""
-
-    steps: int
-    smoothing: float
-    """That of a burn at zero, as a share of all midcourse burns."""
-    surcharge: float
-    """How much dearer a burn is at a node that is not marked for one."""
-    least_price: float = 1.0
-    """The least local speed by which constraints are priced, in units of the slowest node's.
-
-    With few burns the multipliers are large where the motion is slow, and a cheap gap there would
-    stand in for one more burn.
-    """
 
 
 class Batch:
@@ -111,15 +94,18 @@ class Batch:
             return ends - x[first + 1, 1 : 1 + size], slopes
 
         factors = np.where([node.burn for node in self.nodes], 1.0, settings.surcharge)
+        sizes_m_s = np.concatenate([own.burns_m_s for own in self.iterates])
+        floored = sizes_m_s + PENALTY.sparsity_floor * self.burns_m_s[self.owner]
+        largest = np.maximum.reduceat(floored, self.edges[:-1])[self.owner]
+        factors *= (largest / floored) ** settings.concavity
         for first, own in zip(self.edges, self.iterates, strict=False):
             factors[[first + index for index in burn_free_nodes(own.nodes)]] = np.inf
         allowed, speed = factors < PENALTY.constraint_price, self.speed_m_s
         smoothing = settings.smoothing * self.burns_m_s[self.owner] / speed
         smoothing = np.where(allowed, smoothing.clip(max=PENALTY.widest_smoothing), exact)
         price = np.where(allowed, factors * speed, self.price_m_s)
-        sizes = np.concatenate([own.burns_m_s for own in self.iterates]) / speed
         # A jump is priced by the node at which it happens, and kept with the node before.
-        by_node = self.price_m_s, price, np.full(len(speed), exact), smoothing, sizes
+        by_node = self.price_m_s, price, np.full(len(speed), exact), smoothing, sizes_m_s / speed
         rows = np.roll(by_node, -1, axis=1)
         return Defects(
             self.owner, size, evaluate, rows[:2], rows[2:4], rows[4], ~np.roll(allowed, -1)

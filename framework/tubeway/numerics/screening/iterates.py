@@ -1,12 +1,12 @@
 """A guess between two rounds of screening: where its nodes are, and which of them have burns."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tubeway.numerics.flow import propagate
-from tubeway.numerics.screening.settings import MESH, TRUST_REGION
+from tubeway.numerics.screening.settings import CONVERGING, MESH
 from tubeway.numerics.shooting.nodes import Node, local_scales
 from tubeway.numerics.shooting.spans import burn_free_nodes, spans_of
 from tubeway.space.arrays import Array
@@ -22,7 +22,7 @@ class Iterate:
     """The size of the burn at each node."""
     proximal_weight: float
     """The weight of the mean square move of the nodes, in m/s."""
-    radius: float = TRUST_REGION.first_radius
+    radius: float = CONVERGING.first_radius
     """The longest step that the model's curvature allows, in local distances and speeds."""
     cost_m_s: float = np.inf
     """What the burns that count should come to, once the gaps are closed."""
@@ -34,22 +34,27 @@ class Iterate:
         """The cost and its error, by which iterates are ranked."""
         return self.cost_m_s + self.error_m_s
 
-    def with_burns(self, most: int, required: Sequence[int], preferred: Sequence[int]) -> "Iterate":
-        """The iterate with up to `most` of its largest burns marked on its nodes.
+    def ranked_burns(self, required: Sequence[int], preferred: Sequence[int]) -> list[int]:
+        """The nodes that may have a burn: those at `required`, the largest, then `preferred`.
 
-        The nodes at `required` have one in any case, and those at `preferred` if any is left over.
+        A burn that is spread over neighbouring nodes counts in full at the one that has most of it.
         """
-        sizes, chosen = self.burns_m_s.copy(), set[int]()
+        sizes = self.burns_m_s.copy()
         sizes[[0, *burn_free_nodes(self.nodes)]] = 0.0
         sizes[sizes < MESH.least_burn * sizes.sum()] = 0.0
+        padded, index = np.r_[0.0, sizes, 0.0], np.arange(len(sizes))
+        peak = index + np.argmax([sizes, padded[:-2], padded[2:]], axis=0).choose([0, -1, 1])
+        while (peak[peak] != peak).any():
+            peak = peak[peak]
+        sizes = np.maximum(np.bincount(peak, sizes, len(sizes)), MESH.neighbour_weight * sizes)
         sizes[list(preferred)] += 1e-300
         sizes[list(required)] = np.inf
-        while len(chosen) < most and sizes.max() > 0:
-            chosen.add(index := int(sizes.argmax()))
-            sizes[index - 1 : index + 2] *= MESH.neighbour_weight
-            sizes[index] = 0.0
+        return np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)].tolist()
+
+    def with_burns(self, indices: Collection[int]) -> "Iterate":
+        """The iterate with burns marked on the nodes at some indices, and on no other."""
         nodes = [
-            node if node.burn == (i in chosen) else replace(node, burn=i in chosen)
+            node if node.burn == (i in indices) else replace(node, burn=i in indices)
             for i, node in enumerate(self.nodes)
         ]
         return replace(self, nodes=nodes)

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tubeway.numerics.screening.batch import Batch, Round
+from tubeway.numerics.screening.batch import Batch
 from tubeway.numerics.screening.iterates import Iterate, remesh
-from tubeway.numerics.screening.settings import PENALTY, TRUST_REGION
+from tubeway.numerics.screening.settings import PENALTY, Round, TrustRegionSettings
 from tubeway.numerics.shooting.transcription import is_planar
 from tubeway.space.arrays import Array, norm
 from tubeway.space.model import Model
@@ -28,7 +28,8 @@ def screen(
         for planar, axes in (True, PLANAR_AXES), (False, SPATIAL_AXES):
             if chosen := [index for index, is_flat in enumerate(flat) if is_flat == planar]:
                 batch = Batch(model, [iterates[k] for k in chosen], axes, floors_km, settings)
-                found.update(zip(chosen, _Descent(batch).run(settings.steps), strict=True))
+                moved = _Descent(batch, settings.trust_region).run(settings.steps)
+                found.update(zip(chosen, moved, strict=True))
     return [found[index] for index in range(len(iterates))]
 
 
@@ -39,8 +40,8 @@ class _Descent:
     method. That curvature is measured by the errors of the linear terms.
     """
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch, self.problem = batch, batch.problem
+    def __init__(self, batch: Batch, settings: TrustRegionSettings) -> None:
+        self.batch, self.problem, self.settings = batch, batch.problem, settings
         self.weight = np.array([own.proximal_weight for own in batch.iterates])
         self.radius = np.array([own.radius for own in batch.iterates])
         self.x, self.last_step = np.zeros((2, *batch.scales.shape))
@@ -57,18 +58,18 @@ class _Descent:
             if predictions:
                 overshot = self._adapt(lost, *problem.linearisation_error(predictions))
                 undo = lost | (overshot & bool(left))
-            closing = TRUST_REGION.closing_step * problem.violation() + TRUST_REGION.least_step
+            closing = self.settings.closing_step * problem.violation() + self.settings.least_step
             step, weight = self._solve(np.maximum(self.radius * bool(left), closing))
             self.weight = weight if left else self.weight
             self.proximal = problem.proximal_term(weight, step)
-            self.share = np.minimum(TRUST_REGION.longest_step / batch.length(step), 1.0)
+            self.share = np.minimum(self.settings.longest_step / batch.length(step), 1.0)
             step = self._move(np.nan_to_num(self.share[batch.owner, None] * step), undo)
             predictions = problem.predictions(self.share)
         return self._results(step, lost)
 
     def _adapt(self, lost: Array, lagrangian_error: Array, defect_error: Array) -> Array:
         """Fit the weight and the radius to the last step's errors, and say where it overshot."""
-        settings, whole = TRUST_REGION, self.share == 1
+        settings, whole = self.settings, self.share == 1
         curvature = np.nan_to_num(lagrangian_error / (self.share**2 * self.proximal))
         curvature[self.undone] = 0.0
         change = (settings.weight_margin * curvature).clip(*settings.weight_change)
@@ -85,18 +86,18 @@ class _Descent:
     def _solve(self, allowed: Array) -> tuple[Array, Array]:
         """The subproblem's step, and the weight, raised where that was longer than `allowed`."""
         weight, factor = self.weight, np.ones(len(allowed))
-        for sweeps in TRUST_REGION.sweeps:
+        for sweeps in self.settings.sweeps:
             weight = weight * factor
             step = self.problem.solve(weight, sweeps)
             excess = np.nan_to_num(self.batch.length(step) / allowed)
-            if not (too_long := excess > TRUST_REGION.too_long).any():
+            if not (too_long := excess > self.settings.too_long).any():
                 break
-            factor = np.where(too_long, excess.clip(max=TRUST_REGION.weight_change[1]), 1.0)
+            factor = np.where(too_long, excess.clip(max=self.settings.weight_change[1]), 1.0)
         return step, weight
 
     def _move(self, step: Array, undo: Array) -> Array:
         """Take the step, or most of the last one back where `undo` says so. Give the move."""
-        back, kept = undo[self.batch.owner, None], TRUST_REGION.backtrack * self.last_step
+        back, kept = undo[self.batch.owner, None], self.settings.backtrack * self.last_step
         step = np.where(back, kept - self.last_step, step)
         self.x = self.batch.within_dates(self.x + step)
         self.last_step, self.undone = np.where(back, kept, step), undo

@@ -1,6 +1,7 @@
 """The tuning of screening. Lengths, speeds and times are in each node's local scales."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class PenaltySettings:
     """Of a terminus's burn, so that it does not tie with a midcourse burn just beside it."""
     least_burns: float = 1e-3
     """In the least local speed. Smaller burns are smoothed as if they summed to this."""
+    sparsity_floor: float = 0.01
+    """Of all midcourse burns. It is added to each in reweighting, so that a lost one can return."""
     fixed_weight: float = 1e12
     """The proximal weight of a fixed node over that of any other, which holds it to rounding."""
     guarded_radii: float = 8.0
@@ -83,4 +86,34 @@ class MeshSettings:
     """Of the integrator, over half a coast. One that needs more has met a body."""
 
 
-PENALTY, TRUST_REGION, MESH = PenaltySettings(), TrustRegionSettings(), MeshSettings()
+PENALTY, MESH = PenaltySettings(), MeshSettings()
+
+CONVERGING = TrustRegionSettings()
+"""For a guess near its optimum, which must come out of the round all but closed."""
+
+EXPLORING = TrustRegionSettings(linear_error=0.05, closing_step=1.5, sweeps=(1, 1, 1, 1))
+"""For a guess far from its optimum. Its steps are longer and its subproblems rougher, and it slides
+along a valley about three times as fast."""
+
+
+class Round(NamedTuple):
+    """The settings of one round of screening."""
+
+    steps: int
+    smoothing: float
+    """That of a burn at zero, as a share of all midcourse burns."""
+    surcharge: float = 1.0
+    """How much dearer a burn is at a node that is not marked for one."""
+    least_price: float = 1.0
+    """The least local speed by which constraints are priced, in units of the slowest node's.
+
+    With few burns the multipliers are large where the motion is slow, and a cheap gap there would
+    stand in for one more burn.
+    """
+    concavity: float = 0.0
+    """Each burn is dearer by this power of the largest over its own size, so that few are left.
+
+    It is the reweighting of Candès, Wakin and Boyd, "Enhancing Sparsity by Reweighted ℓ1
+    Minimization". A burn that is spread over several nodes gathers at the one that has most of it.
+    """
+    trust_region: TrustRegionSettings = CONVERGING
