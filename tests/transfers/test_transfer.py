@@ -261,7 +261,7 @@ REAL = {"use": "ephemeris", "center": "earth", "epoch": "2030-01-01"}
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"start": {"body": "earth", "altitude": "200 km"}}, "start: .*free rocket"),
+        ({"start": {"body": "earth", "altitude": "200 km"}}, "start: Nothing sets the speed"),
         ({"start": PARKING | {"c3": "0 km2/s2"}}, "only one of orbit and c3"),
         ({"start": {"body": "earth", "altitude": "200 km", "c3": "-90 km2/s2"}}, "no periapsis"),
         ({"end": LUNAR | {"body": "mars"}}, r"end\.body: .*no body 'mars'"),

@@ -180,6 +180,9 @@ def _stay_nodes(
     assert isinstance(end, OnOrbit)
     nodes = end._nodes(opening.t, phase, phase + on_orbit, phase, STAY_STRIDE)
     t = np.interp([n.t for n in nodes], [nodes[0].t, nodes[-1].t], [opening.t, closing.t])
-    (first, *between, last), (before, after) = retime(hop.model, nodes, t), stay._captured
+    (first, *between, last), (before, after) = (
+        retime(hop.model, nodes, t),
+        stay._revolution_conditions,
+    )
     first = opening if stay.within_km == inf else replace(first, burn=True, conditions=before)
     return stay._span.over([first, *between, replace(last, conditions=after)])

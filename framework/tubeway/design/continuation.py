@@ -23,9 +23,25 @@ from tubeway.space.units import Angle
 
 log = logging.getLogger("tubeway.shooting")
 
-STEPS = {"inclination": 0.3, "latitude": 0.1, "longitude": 1.0}  # radians; the dearest first
-TIME_STEP = 0.2  # of the trajectory's longest time scale, in which its bodies turn by a radian
-LEAST_STEP = 1 / 40  # of those; below it the family has a fold, and smaller steps do not help
+# The longest step of each angle, in radians. The one that costs most to change is moved first.
+STEPS = {"inclination": 0.3, "latitude": 0.1, "longitude": 1.0}
+
+
+@dataclass(frozen=True)
+class ContinuationSettings:
+    """The lengths of the steps."""
+
+    time_step: float = 0.2
+    """Of the trajectory's longest time scale, in which its bodies turn by a radian."""
+    least_step: float = 1 / 40
+    """Of the longest. Below it the family has a fold, and smaller steps do not help."""
+    direct: float = 0.1
+    """Of a step. Angles that are all so near their values are asked of `shoot` at once."""
+    growth: float = 1.5
+    """After a step that works. It is less than the factor of 2 after one that fails."""
+
+
+SETTINGS = ContinuationSettings()
 
 
 def continue_to(
@@ -46,23 +62,25 @@ def continue_to(
     - `start_time`: a time, in the model's units, to which the first node is moved in steps.
     - `options`: those of `shoot`.
     """
-    path = _Path(model, list(nodes), [start, end], options | {"rounds": 0})
-    asked = [(k, key) for key in STEPS for k in (0, -1) if getattr(path.termini[k], key, None)]
+    work = _Continuation(model, list(nodes), [start, end], options | {"rounds": 0})
+    asked = [(k, key) for key in STEPS for k in (0, -1) if getattr(work.termini[k], key, None)]
     places = start, end
-    if any(abs(path.turn(k, key, places[k])) > STEPS[key] / 10 for k, key in asked):
-        path.termini = [place and place.replace(**dict.fromkeys(STEPS)) for place in places]
-        path.correct(path.nodes)
+    if any(
+        abs(work.angle_error(k, key, places[k])) > SETTINGS.direct * STEPS[key] for k, key in asked
+    ):
+        work.termini = [place and place.replace(**dict.fromkeys(STEPS)) for place in places]
+        work.correct(work.nodes)
     else:
         asked = []
     if start_time is not None:
-        path.move_start(start_time)
+        work.move_start(start_time)
     for k, key in asked:
-        path.move_angle(k, key, places[k])
-    return shoot(model, path.nodes, start=start, end=end, **options)
+        work.move_angle(k, key, places[k])
+    return shoot(model, work.nodes, start=start, end=end, **options)
 
 
 @dataclass
-class _Path:
+class _Continuation:
     """The last trajectory of a continuation, and the termini that it is being corrected to."""
 
     model: Model
@@ -74,7 +92,7 @@ class _Path:
         start, end = self.termini
         self.nodes = shoot(self.model, guess, start=start, end=end, **self.options).nodes
 
-    def turn(self, index: int, key: str, place: Any) -> float:
+    def angle_error(self, index: int, key: str, place: Any) -> float:
         """By how much an angle of the first or the last node falls short of a terminus's."""
         model, node = self.model, self.nodes[index]
         r, v = np.split(model.relative(place.body, node.t, node.state), 2)
@@ -94,10 +112,12 @@ class _Path:
             self.termini[index] = self.termini[index].replace(**{key: Angle(wanted - short)})
             guess = list(self.nodes)
             if key == "inclination":
-                guess[index] = _turned(self.model, place.body, guess[index], wanted - short)
+                guess[index] = _incline(self.model, place.body, guess[index], wanted - short)
             self.correct(guess)
 
-        if (left := _stepped(attempt, self.turn(index, key, place), STEPS[key], key)) is not None:
+        if (
+            left := _step_to_zero(attempt, self.angle_error(index, key, place), STEPS[key], key)
+        ) is not None:
             raise SolverError(
                 f"The {key} at {place.body} cannot be met near this guess. The nearest found is "
                 f"{np.degrees(wanted - left):.1f} deg, and {np.degrees(wanted):.1f} deg is asked "
@@ -106,10 +126,10 @@ class _Path:
 
     def move_start(self, time: float) -> None:
         def attempt(short: float) -> None:
-            self.correct(_delayed(self.model, self.nodes, time - short))
+            self.correct(_shift_start(self.model, self.nodes, time - short))
 
-        step = TIME_STEP * float(LocalScaling(self.model, self.nodes).time_scale.max())
-        if (left := _stepped(attempt, time - self.nodes[0].t, step, "start")) is not None:
+        step = SETTINGS.time_step * float(LocalScaling(self.model, self.nodes).time_scale.max())
+        if (left := _step_to_zero(attempt, time - self.nodes[0].t, step, "start")) is not None:
             side = "early" if left > 0 else "late"
             raise SolverError(
                 "The start cannot be moved so far near this guess. The nearest found is "
@@ -117,7 +137,7 @@ class _Path:
             )
 
 
-def _stepped(
+def _step_to_zero(
     attempt: Callable[[float], None], left: float, longest: float, name: str
 ) -> float | None:
     """Bring what is `left` to zero. `attempt` is given what a step would leave, and may fail.
@@ -131,15 +151,15 @@ def _stepped(
             attempt(ahead)
         except SolverError as failure:
             log.debug("The %s does not get from %.3g to %.3g short. %s", name, left, ahead, failure)
-            if (step := min(step, abs(left)) / 2) < LEAST_STEP * longest:
+            if (step := min(step, abs(left)) / 2) < SETTINGS.least_step * longest:
                 return left
         else:
             if not ahead:
                 return None
-            left, step = ahead, min(1.5 * step, longest)
+            left, step = ahead, min(SETTINGS.growth * step, longest)
 
 
-def _delayed(model: Model, nodes: list[Node], start: float) -> list[Node]:
+def _shift_start(model: Model, nodes: list[Node], start: float) -> list[Node]:
     """The nodes from another time, each in the same place beside the body that governs it.
 
     The delay fades toward the first fixed node after the start, and those from there on stay.
@@ -160,10 +180,10 @@ def _delayed(model: Model, nodes: list[Node], start: float) -> list[Node]:
     return [replace(first, earliest=start, latest=start), *rest]
 
 
-def _turned(model: Model, body: str, node: Node, inclination: float) -> Node:
+def _incline(model: Model, body: str, node: Node, inclination: float) -> Node:
     """The node with its velocity turned about its radius, as little as gives the inclination.
 
-    This also lifts a planar guess out of its plane, which no slope would do.
+    This also lifts a planar guess out of its plane, where the gradient out of it is zero.
     """
     (r, v), angles = np.split(model.relative(body, node.t, node.state), 2), np.linspace(-1, 1, 1001)
     radial, cosine, sine = unit(r) * (unit(r) @ v), np.cos(angles)[:, None], np.sin(angles)[:, None]

@@ -23,10 +23,24 @@ from tubeway.space.orbit import Orbit
 from tubeway.space.systems import System
 from tubeway.space.trajectory import Trajectory
 
-SLACK = 0.5  # revolutions by which a candidate may slide along one, either way
-STRIDE = 0.8  # local time scales between a counterpart's nodes
-COAST = Round(steps=5, smoothing=1.0, surcharge=np.inf)
-CLOSED = 1e-7  # of the system's unit of speed: the gaps of a converged counterpart are worth less
+
+@dataclass(frozen=True)
+class CounterpartSettings:
+    """How a counterpart is corrected from the orbit's revolutions."""
+
+    slack: float = 0.5
+    """Revolutions by which a candidate may slide along one, either way, to reach any phase."""
+    stride: float = 0.8
+    """Local time scales between its nodes, which screening then neither splits nor merges."""
+    closing: Round = Round(steps=5, smoothing=1.0, surcharge=np.inf)
+    """A round with no burns, in which the proximal term keeps it near the orbit."""
+    rounds: int = 3
+    """At most. One that needs more has left the orbit's neighbourhood."""
+    closed: float = 1e-7
+    """Of the system's unit of speed: the gaps of a converged counterpart are worth less."""
+
+
+SETTINGS = CounterpartSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,18 +87,18 @@ def needs_counterpart(end: End) -> bool:
 def next_counterparts(
     model: Model, ends: Sequence[tuple[OnOrbit, Node]], sense: int
 ) -> list[tuple[End, Node] | None]:
-    """For foreign ends and their nodes, the next counterpart and the node on it, or None."""
+    """For ends that need one, and their nodes, the next counterpart and the node on it, or None."""
     guesses = [revolutions(end, node, sense) for end, node in ends]
     iterates = {
         i: Iterate(nodes, np.zeros(len(nodes)), 1.0) for i, nodes in enumerate(guesses) if nodes
     }
     closed: dict[int, list[Node]] = {}
-    for _ in range(3):
-        moved = screen(model, list(iterates.values()), {}, COAST) if iterates else []
+    for _ in range(SETTINGS.rounds):
+        moved = screen(model, list(iterates.values()), {}, SETTINGS.closing) if iterates else []
         iterates = dict(zip(iterates, moved, strict=True))
         for index, iterate in list(iterates.items()):
             system = ends[index][0].system
-            if iterate.merit_m_s < CLOSED * 1e3 * system.length_km / system.time_s:
+            if iterate.merit_m_s < SETTINGS.closed * 1e3 * system.length_km / system.time_s:
                 closed[index] = iterates.pop(index).nodes
     return [_on(*ends[i], closed[i]) if i in closed else None for i in range(len(ends))]
 
@@ -93,13 +107,13 @@ def revolutions(end: OnOrbit, node: Node, sense: int) -> list[Node]:
     """The orbit's nodes about a candidate's end, or none where the model cannot place them."""
     phase, reach = (
         end._phase_of(node),
-        np.array([-2 * SLACK, end.counterpart_revolutions + 2 * SLACK]),
+        np.array([-2 * SETTINGS.slack, end.counterpart_revolutions + 2 * SETTINGS.slack]),
     )
     first, last = np.sort(phase - sense * reach * end.revolution)
     if not isinstance(end.orbit, Orbit):
         first, phase, last = np.clip([first, phase, last], *end.path.t[[0, -1]])
     try:
-        nodes = end._nodes(node.t, first, last, phase, STRIDE)
+        nodes = end._nodes(node.t, first, last, phase, SETTINGS.stride)
     except TubewayError:
         return []
     anchor = int(np.argmin([abs(own.t - node.t) for own in nodes]))
@@ -116,7 +130,13 @@ def _on(end: OnOrbit, node: Node, line: list[Node]) -> tuple[End, Node]:
     path, t = trajectory_through(end.model, line), node.t
     origin = end.origin if isinstance(end, Counterpart) else end
     pinned = origin.phases is not None and origin.phases[0] == origin.phases[1]
-    slack = SLACK * origin.revolution * origin.path.model.time_s / end.model.time_s * (not pinned)
+    slack = (
+        SETTINGS.slack
+        * origin.revolution
+        * origin.path.model.time_s
+        / end.model.time_s
+        * (not pinned)
+    )
     near = max(t - slack, line[0].t), min(t + slack, line[-1].t)
     if isinstance(end, Counterpart):
         dates = max(near[0], node.earliest), min(near[1], node.latest)

@@ -25,12 +25,26 @@ from tubeway.space.trajectory import Trajectory
 
 log = logging.getLogger("tubeway.shooting")
 
-ROUNDS = 16  # of finding eclipses and correcting; mending one may make another
-LEAST_SHARE = 1 / 8  # of the way out in one round, below which smaller steps have not helped
-SPARE_S = 1.0  # by which an eclipse is held under its limit, for the error of its roots
-CLEARANCE = 1e-3  # of the body's radius, by which a path keeps out where the limit is zero
-LIFT = 0.1  # of the body's radius, by which a planar guess is lifted out of its plane
-PROBE_S = 16.0  # either side of a nearest approach, over which the margin's slope is taken
+
+@dataclass(frozen=True)
+class EclipseLimitSettings:
+    """The active-set method's steps and margins."""
+
+    rounds: int = 16
+    """Of finding eclipses and correcting, since mending one may make another."""
+    least_share: float = 1 / 8
+    """Of the way out of a shadow in one round. Where so little fails, less fails too."""
+    margin_s: float = 1.0
+    """By which an eclipse is held under its limit, for the error of its roots."""
+    clearance: float = 1e-3
+    """Of the body's radius, by which a path keeps out where the limit is zero."""
+    lift: float = 0.1
+    """Of that radius, by which a planar guess is lifted, to give it a gradient out of plane."""
+    difference_s: float = 16.0
+    """Either side of a nearest approach, over which the margin's derivative is taken."""
+
+
+SETTINGS = EclipseLimitSettings()
 
 
 class Corrected(Protocol):
@@ -71,12 +85,12 @@ class EclipseLimit:
         """
         share, too_long = 1.0, self._exceeded(found.trajectory)
         nearest = too_long[:1]
-        for _ in range(ROUNDS):
-            if not too_long or share < LEAST_SHARE:
+        for _ in range(SETTINGS.rounds):
+            if not too_long or share < SETTINGS.least_share:
                 break
             nodes = clean_nodes(found.nodes)
             for eclipse in too_long:
-                nodes = self._held(nodes, found.trajectory, eclipse, share)
+                nodes = self._constrain(nodes, found.trajectory, eclipse, share)
             try:
                 found, share = correct(nodes), min(2 * share, 1.0)
             except SolverError as failure:
@@ -108,19 +122,21 @@ class EclipseLimit:
     def _over_s(self, eclipse: Eclipse) -> float:
         return eclipse.end_s - eclipse.start_s - self.longest_s[eclipse.body]
 
-    def _held(
+    def _constrain(
         self, nodes: list[Node], path: Trajectory, eclipse: Eclipse, share: float
     ) -> list[Node]:
         """The nodes with a condition that takes an eclipse a `share` of the way to its limit."""
         model, shadow = self.model, Shadow(self.model, eclipse.body)
         first, last = model.time_at([eclipse.start_s, eclipse.end_s])
-        length_s = max(self.longest_s[eclipse.body] - SPARE_S, 0.0)
+        length_s = max(self.longest_s[eclipse.body] - SETTINGS.margin_s, 0.0)
         nodes = list(nodes)
         for index, node in enumerate(nodes):
-            for old in _holds(node) if first <= node.t <= last else ():
+            for old in _eclipse_conditions(node) if first <= node.t <= last else ():
                 if old.shadow.body == eclipse.body:
                     if old.whole:  # a burn in the shadow made it longer than the node's coast
-                        length_s = max(old.length_s - self._over_s(eclipse) - SPARE_S, 0.0)
+                        length_s = max(
+                            old.length_s - self._over_s(eclipse) - SETTINGS.margin_s, 0.0
+                        )
                     others = tuple(c for c in nodes[index].conditions if c.function is not old)
                     nodes[index] = replace(node, conditions=others)
 
@@ -134,29 +150,36 @@ class EclipseLimit:
             leg = next(leg for leg in path.legs if leg.t[-1] >= t)
             index = int(np.searchsorted([node.t for node in nodes], t))
             state = states_at(leg, t)
-            if not state[2::3].any():  # in a plane no slope leads over the shadow or under it
-                state[2] = LIFT * model.body(eclipse.body).radius_km / model.length_km
+            if not state[2::3].any():
+                state[2] = SETTINGS.lift * model.body(eclipse.body).radius_km / model.length_km
             nodes.insert(index, Node(t, state, thrust=nodes[index - 1].thrust))
         node = nodes[index]
-        condition = _Hold(shadow, length_s, sides, whole=share == 1).condition(node, share)
+        condition = _EclipseCondition(shadow, length_s, sides, whole=share == 1).condition(
+            node, share
+        )
         nodes[index] = replace(node, conditions=(*node.conditions, condition))
         return nodes
 
 
-def released(nodes: Sequence[Node]) -> list[Node]:
+def without_eclipse_conditions(nodes: Sequence[Node]) -> list[Node]:
     """The nodes without the conditions that `EclipseLimit.impose` has put on them."""
     return [
-        replace(n, conditions=tuple(c for c in n.conditions if not isinstance(c.function, _Hold)))
+        replace(
+            n,
+            conditions=tuple(
+                c for c in n.conditions if not isinstance(c.function, _EclipseCondition)
+            ),
+        )
         for n in nodes
     ]
 
 
-def _holds(node: Node) -> list["_Hold"]:
-    return [c.function for c in node.conditions if isinstance(c.function, _Hold)]
+def _eclipse_conditions(node: Node) -> list["_EclipseCondition"]:
+    return [c.function for c in node.conditions if isinstance(c.function, _EclipseCondition)]
 
 
 @dataclass(frozen=True, eq=False)
-class _Hold:
+class _EclipseCondition:
     """The function of a condition that keeps one eclipse to `length_s`.
 
     `sides` are the ways in time in which the eclipse reaches from its node: both from its middle,
@@ -178,10 +201,10 @@ class _Hold:
     def __call__(self, t: Array, states: Array, extras: Array) -> Array:
         """The mean margin at the eclipse's ends and, from its middle, the margin's mean slope."""
         shadow, model = self.shadow, self.shadow.model
-        reach_s = self.length_s / len(self.sides) or PROBE_S
+        reach_s = self.length_s / len(self.sides) or SETTINGS.difference_s
         then = model.time_at(np.add.outer(reach_s * np.array(self.sides), model.seconds(t)))
         margins = shadow.margin_km(then, propagate(model, states, t, then).states)
-        spare_km = CLEARANCE * model.body(shadow.body).radius_km
+        spare_km = SETTINGS.clearance * model.body(shadow.body).radius_km
         margin = margins.mean(axis=0) if self.length_s else shadow.margin_km(t, states) - spare_km
         seen = model.relative(shadow.body, t, states)
         slope = (margins[-1] - margins[0]) / (2 * reach_s * norm(seen[:, 3:]))

@@ -17,10 +17,24 @@ from tubeway.space.arrays import Array, norm, unit
 from tubeway.space.model import Model
 from tubeway.space.trajectory import Trajectory
 
-LARGEST_BURN = 5.0  # Hill speeds: enough to enter a lunar L1 orbit straight from the Earth
-LONE_HILL = (
-    15.0  # times a place's distance: what stands for the Hill radius of a body with no parent
-)
+LONE_HILL = 15.0  # times a place's distance: stands for the Hill radius of a body with no parent
+
+
+@dataclass(frozen=True)
+class BurnSamplingSettings:
+    """How the burns at an end are drawn."""
+
+    hill_speeds: float = 5.0
+    """The largest burn. It is enough to enter a lunar L1 orbit straight from the Earth."""
+    mean_speeds: float = 2.0
+    """What is added to that, in the transfer's least mean speed, for one that must hurry."""
+    size_power: float = 4.0
+    """A burn's size is its gene to this power, since the useful ones span several decades."""
+    along_track: float = 0.35
+    """How much the directions crowd about the velocity. At 0.5 their density there is infinite."""
+
+
+SETTINGS = BurnSamplingSettings()
 
 
 class SamplingHints(NamedTuple):
@@ -89,9 +103,10 @@ class End(ABC):
     ) -> EndSamples:
         """Samples with a burn from three genes. Most are small, and along the velocity."""
         seen = self.model.relative(self.center, t, own)
-        most = LARGEST_BURN * hill(self.model, self.center, norm(seen[:, :3]))[1]
-        size = (most + 2 * hints.speed_km_s) * genes[:, 0] ** 4 * hints.burns
-        azimuth = tau * genes[:, 1] - 0.35 * np.sin(2 * tau * genes[:, 1])
+        most = SETTINGS.hill_speeds * hill(self.model, self.center, norm(seen[:, :3]))[1]
+        size = (most + SETTINGS.mean_speeds * hints.speed_km_s) * hints.burns
+        size = size * genes[:, 0] ** SETTINGS.size_power
+        azimuth = tau * genes[:, 1] - SETTINGS.along_track * np.sin(2 * tau * genes[:, 1])
         tilt = 2 * genes[:, 2] - 1
         elevation = pi / 2 * tilt * np.abs(tilt) * (not hints.planar)
         along, normal = unit(seen[:, 3:]), unit(np.cross(seen[:, :3], seen[:, 3:]))
@@ -125,7 +140,7 @@ def hill(model: Model, body: str, distance_km: Array | float) -> tuple[Array, Ar
 
 
 def dominant_body(model: Model, t: float, state: Array) -> str:
-    """The body that governs a state."""
+    """The body whose gravity governs the motion at a state."""
     scaling = LocalScaling(model, [Node(t, state)])
     return scaling.names[scaling.anchor[0]]
 
@@ -153,9 +168,9 @@ class AtState(End):
     def node(self, t: float, state: Array, phase: float) -> Node:
         if self.dates[0] == self.dates[1]:
             return Node(self.dates[0], self.state, fixed=True)
-        return Node(t, state, conditions=(Condition("the state", self._off),))
+        return Node(t, state, conditions=(Condition("the state", self._residuals),))
 
-    def _off(self, t: Array, states: Array, extras: Array) -> Array:
+    def _residuals(self, t: Array, states: Array, extras: Array) -> Array:
         return self._miss(t, states, np.broadcast_to(self.state, states.shape))
 
 
@@ -199,9 +214,9 @@ class Rendezvous(End):
         return self._with_burns(t, self.states(t), genes[:, 1:], hints, 0 * t)
 
     def node(self, t: float, state: Array, phase: float) -> Node:
-        return Node(t, state, conditions=(Condition("the rendezvous", self._off),))
+        return Node(t, state, conditions=(Condition("the rendezvous", self._residuals),))
 
-    def _off(self, t: Array, states: Array, extras: Array) -> Array:
+    def _residuals(self, t: Array, states: Array, extras: Array) -> Array:
         return self._miss(t, states, self.states(t))
 
     @property

@@ -6,17 +6,30 @@ terminus's ellipses onto it.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from math import pi, tau
 
 import numpy as np
 
-from tubeway.design.terminus_end import Aim, AtTerminus, turned
+from tubeway.design.terminus_end import Aim, AtTerminus, rotate
 from tubeway.space.arrays import Array, norm, unit
 
-RADIAL = np.linspace(-0.5, 1.2, 52)  # the ellipses' radial speeds at the moon, in circular speeds
-UNEQUAL = 0.7  # the price of a difference between the speeds at infinity, which a flyby burn mends
-MISS = 0.6  # that of moving the pass, in speeds at infinity for each length of the lever
-TILT = 0.5  # radians: how far from the moon's plane the ellipses are tried, if that is free
+
+@dataclass(frozen=True)
+class AssistSettings:
+    """The ellipses that are tried, and the prices of what a flyby cannot mend."""
+
+    radial_speeds: tuple[float, float, int] = (-0.5, 1.2, 52)
+    """At the moon, in circular speeds: the least, the greatest and their number."""
+    tilt: float = 0.5
+    """In radians, from the moon's plane, where the inclination is free."""
+    excess_price: float = 0.7
+    """Of a difference in v∞. It is below 1 by the Oberth effect of a burn at the flyby."""
+    miss_price: float = 0.6
+    """Of moving the pass, in v∞ for each length of the lever arm."""
+
+
+SETTINGS = AssistSettings()
 
 
 def aim_through_flyby(
@@ -40,23 +53,24 @@ def aim_through_flyby(
     place, motion = np.split(model.relative(target.center, t, model.state_of(moon, t)), 2, axis=1)
     r, v = np.split(model.relative(moon, t, states), 2, axis=1)
     excess = np.sqrt(np.maximum(np.vecdot(v, v) - 2 * own_gm / norm(r), 1e-4 * np.vecdot(v, v)))
-    outer = turned(unit(v), unit(r), -side * np.arcsin(1 / (1 + norm(r) * excess**2 / own_gm)))
+    outer = rotate(unit(v), unit(r), -side * np.arcsin(1 / (1 + norm(r) * excess**2 / own_gm)))
 
+    # The ellipses from the terminus's periapsis to the moon, by their radial speed there.
     distance, lowest, out = norm(place)[:, None], target._radii_km[0], unit(place)
-    radial = RADIAL * np.sqrt(gm / distance)
+    radial = np.linspace(*SETTINGS.radial_speeds) * np.sqrt(gm / distance)
     squared = (radial**2 + 2 * gm * (1 / lowest - 1 / distance)) / (1 - (lowest / distance) ** 2)
     momentum, axis = lowest * np.sqrt(squared), 1 / (2 / lowest - squared / gm)
     eccentric = np.arctan2(distance * radial / np.sqrt(gm * axis), 1 - distance / axis) % tau
     seconds = (eccentric - (1 - lowest / axis) * np.sin(eccentric)) * np.sqrt(axis**3 / gm)
     times = t[:, None] - side * seconds / model.time_s
     anomaly = np.arctan2(momentum * radial / gm, momentum**2 / gm / distance - 1)
-    own_m_s = 1e3 * np.sqrt(squared) * bool(
-        target.count_burn and target.terminus.orbit
-    ) + delay_m_s(times)
+    counted = bool(target.count_burn and target.terminus.orbit)
+    own_m_s = 1e3 * np.sqrt(squared) * counted + delay_m_s(times)
 
+    # Their v∞ at the moon, in two planes, and the part of it that no flyby turns into the arc's.
     pole = unit(np.cross(place, motion))
-    tilts = (0.0, pi) if planar else (-TILT, TILT)
-    tried = [turned(pole, np.cross(out, pole), np.full(len(t), tilt)) for tilt in tilts]
+    tilts = (0.0, pi) if planar else (-SETTINGS.tilt, SETTINGS.tilt)
+    tried = [rotate(pole, np.cross(out, pole), np.full(len(t), tilt)) for tilt in tilts]
     normals = np.stack([target._plane(t, out, normal)[0] for normal in tried], axis=1)
     inner = (side * radial)[:, None, :, None] * out[:, None, None] - motion[:, None, None]
     inner = (
@@ -66,12 +80,15 @@ def aim_through_flyby(
     speed = (norm(inner) + excess[:, None, None]) / 2
     turn = np.arccos(np.clip(np.vecdot(unit(inner), outer[:, None, None]), -1, 1))
     unturned = np.maximum(turn - 2 * np.arcsin(1 / (1 + radii_km[0] * speed**2 / own_gm)), 0)
-    gap_m_s = 1e3 * (UNEQUAL * np.abs(norm(inner) - excess[:, None, None]) + unturned * speed)
+    gap_m_s = 1e3 * (
+        SETTINGS.excess_price * np.abs(norm(inner) - excess[:, None, None]) + unturned * speed
+    )
     best = np.nan_to_num(gap_m_s + own_m_s[:, None], nan=np.inf).reshape(len(t), -1).argmin(axis=1)
-    row, (plane, k) = np.arange(len(t)), np.divmod(best, len(RADIAL))
+    row, (plane, k) = np.arange(len(t)), np.divmod(best, radial.shape[1])
 
+    # The best ellipse's state at the terminus, and the periapsis that turns its v∞ to the arc's.
     normal, inner, speed = normals[row, plane], unit(inner[row, plane, k]), speed[row, plane, k]
-    up = turned(out, np.cross(normal, out), -side * anomaly[row, k])
+    up = rotate(out, np.cross(normal, out), -side * anomaly[row, k])
     seen = np.c_[lowest * up, np.sqrt(squared[row, k, None]) * np.cross(normal, up)]
     aim = target._aim(times[row, k].clip(*model.span), seen, distance[:, 0], sense)
     radius = (own_gm / speed**2 * (1 / np.sin(turn[row, plane, k] / 2) - 1)).clip(*radii_km)
@@ -79,5 +96,9 @@ def aim_through_flyby(
     flyby = np.c_[
         radius[:, None] * side * unit(inner - outer), fastest[:, None] * unit(inner + outer)
     ]
-    gap_m_s = aim.gap_m_s + gap_m_s[row, plane, k] + 1e3 * MISS * excess * norm(r) / lever_km
+    gap_m_s = (
+        aim.gap_m_s
+        + gap_m_s[row, plane, k]
+        + 1e3 * SETTINGS.miss_price * excess * norm(r) / lever_km
+    )
     return aim._replace(gap_m_s=gap_m_s), model.absolute(moon, t, flyby)

@@ -23,7 +23,7 @@ from tubeway.design.eclipse_avoidance import (
     polish_within_limit,
     within_limit,
 )
-from tubeway.design.eclipse_limit import released
+from tubeway.design.eclipse_limit import without_eclipse_conditions
 from tubeway.design.ends import End
 from tubeway.design.guesses import retime
 from tubeway.design.orbit_end import OnOrbit
@@ -174,7 +174,8 @@ class _Period:
         number, parents, last_good, idle = self.number(seed.nodes[0].t), [seed], seed, 0
         while 0 <= (number := number + sense) < len(self) and idle <= SETTINGS.leaps:
             designs = self.continue_to(
-                [(clean_nodes(released(p.nodes)), p.trajectory) for p in parents], number
+                [(clean_nodes(without_eclipse_conditions(p.nodes)), p.trajectory) for p in parents],
+                number,
             )
             log.debug("Step %d: %s m/s.", number, [round(own.cost_m_s, 1) for own in designs])
             found, idle = found + designs[:1], idle + 1

@@ -23,9 +23,9 @@ from tubeway.space.tube import Tube
 
 Realm = Literal["interior", "secondary", "exterior"]
 Kind = Literal["stable", "unstable"]
-SETTLED = 1e4  # the growth after which any vector points along the fastest-growing direction
+CONVERGED = 1e4  # the growth after which any vector points along the fastest-growing direction
 SEEDS_AT_ONCE = 200_000  # bounds the memory of a large tube
-RESCALED = 200  # steps over which a vector may grow, far short of overflow
+RENORMALISED = 200  # steps over which a vector may grow, far short of overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Directions:
         return hermite_cubics(self.t, self.vectors, self.rates)
 
     def at(self, t: Array) -> Array:
-        """Hermite's cubics between them."""
+        """The vectors at any times, by Hermite's cubics."""
         k = np.searchsorted(self.t[1:-1], t)
         first, square, cube = self._cubics
         s = ((t - self.t[k]) / (self.t[k + 1] - self.t[k]))[..., None]
@@ -129,14 +129,14 @@ class Manifold:
 
     @cached_property
     def _directions(self) -> Directions:
-        """The direction along the source. It is carried the way it grows, so errors fade."""
+        """The eigenvector along the source. It is propagated the way it grows, so errors fade."""
         path, order = self._path, slice(None, None, int(self.sense))
         t, states = path.t[order], path.states[order]
         steps = propagate(self.model, states[:-1], t[:-1], t[1:], stm=True).stm
-        vectors, growth = _carried(self._first_direction(steps), steps)
+        vectors, growth = _propagate_direction(self._first_direction(steps), steps)
 
         if isinstance(self.source, Trajectory):  # the first direction was a guess
-            first = np.argmax(growth > np.log(SETTLED))
+            first = np.argmax(growth > np.log(CONVERGED))
             if not 0 < first < len(t) - 4:
                 raise InputError(
                     "The trajectory is too short, or too stable, to show its unstable direction. "
@@ -192,14 +192,14 @@ class Manifold:
         return 1.0 if rises == (self.realm == outward) else -1.0
 
 
-def _carried(first: Array, stms: Array) -> tuple[Array, Array]:
+def _propagate_direction(first: Array, stms: Array) -> tuple[Array, Array]:
     """A vector's direction after each of many steps, and the logarithm of its growth."""
     vectors, growth = np.empty((len(stms) + 1, 6)), np.zeros(len(stms) + 1)
     vectors[0] = first
-    for start in range(0, len(stms), RESCALED):
-        for k, stm in enumerate(stms[start : start + RESCALED], start):
+    for start in range(0, len(stms), RENORMALISED):
+        for k, stm in enumerate(stms[start : start + RENORMALISED], start):
             vectors[k + 1] = stm.dot(vectors[k])
-        run = slice(start + 1, start + 1 + RESCALED)
+        run = slice(start + 1, start + 1 + RENORMALISED)
         sizes = norm(vectors[run])
         vectors[run] /= sizes[:, None]
         growth[run] = growth[start] + np.log(sizes)

@@ -74,7 +74,7 @@ class Matches(Elites):
     def unrelated(self, count: int) -> Self:
         """Up to `count` of the cheapest, of which no two share an arc."""
         order = np.argsort(self.cost, kind="stable")[: np.isfinite(self.cost).sum()]
-        used, rows = set[float](), []
+        used, rows = set[float](), list[int]()
         # The gene of its place names an arc, and those that repeat it with a burn at a pass.
         names = self.genes[:, Gene.PLACE :: GENES]
         while len(order) and len(rows) < count:

@@ -108,20 +108,21 @@ class OnOrbit(End):
         branches = self._branches[hints.sense > 0]
         for index, branch in enumerate(branches):
             on = genes[:, 4] // (ON_TUBES / len(branches)) == index
-            samples.transfer_states[on], samples.dv_m_s[on] = (
-                branch.seeds(phases[on].clip(*branch.span)),
-                0.0,
-            )
+            samples.transfer_states[on] = branch.seeds(phases[on].clip(*branch.span))
+            samples.dv_m_s[on] = 0.0
         return samples
 
     def node(self, t: float, state: Array, phase: float) -> Node:
         first, last = self._anomalies
         if first == last:
-            return Node(t, state, conditions=(Condition("the orbit", self._off),))
+            return Node(t, state, conditions=(Condition("the orbit", self._residuals),))
         bounds: dict[str, Any] = {}
         if self.phases or not isinstance(self.orbit, Orbit):
             bounds = {"lower": np.r_[np.zeros(6), first], "upper": np.r_[np.zeros(6), last]}
-        function, extras = self._off_within if bounds else self._off, (self._anomaly(phase),)
+        function, extras = (
+            self._residuals_and_anomaly if bounds else self._residuals,
+            (self._anomaly(phase),),
+        )
         return Node(
             t, state, conditions=(Condition("the orbit", function, extras=extras, **bounds),)
         )
@@ -140,22 +141,23 @@ class OnOrbit(End):
         before, after = (np.linspace(ends[k], ends[k + 1], counts[k] + 1) for k in (0, 1))
         phases = self._phase(np.r_[before[:-1], after])
         steps = np.diff(self.path.model.seconds(phases)) / self.model.time_s
-        own = 1.0 if self.in_own_model else _clock(self.path.model, self.system, phases)
+        own = 1.0 if self.in_own_model else _clock_ratio(self.path.model, self.system, phases)
         rates = np.ones(len(phases))
-        for _ in range(
-            1 if self.in_own_model else 3
-        ):  # the times depend on the clock's rate at them
+        passes = 1 if self.in_own_model else 3  # the times depend on the clock's rate at them
+        for _ in range(passes):
             times = np.r_[0.0, np.cumsum(steps * (rates[1:] + rates[:-1]) / 2)]
             times += t - times[counts[0]]
-            rates = rates if self.in_own_model else _clock(self.model, self.system, times) / own
+            rates = (
+                rates if self.in_own_model else _clock_ratio(self.model, self.system, times) / own
+            )
         return list(map(Node, times.tolist(), self.states(times, phases)))
 
-    def _off(self, t: Array, states: Array, extras: Array) -> Array:
+    def _residuals(self, t: Array, states: Array, extras: Array) -> Array:
         anomalies = extras[:, 0] if extras.size else np.full(len(t), self._anomalies[0])
         return self._miss(t, states, self.states(t, self._phase(anomalies)))
 
-    def _off_within(self, t: Array, states: Array, extras: Array) -> Array:
-        return np.hstack([self._off(t, states, extras), extras])
+    def _residuals_and_anomaly(self, t: Array, states: Array, extras: Array) -> Array:
+        return np.hstack([self._residuals(t, states, extras), extras])
 
     @cached_property
     def _frame(self) -> RotatingFrame:
@@ -166,7 +168,7 @@ class OnOrbit(End):
     def _branches(self) -> tuple[list[Manifold], list[Manifold]]:
         return self.tubes("stable"), self.tubes("unstable")
 
-    # ---- The anomaly counts local time scales along the orbit, so it is quick at a periapsis
+    # ---- The anomaly is a Sundman time: it counts local time scales, and is quick at a periapsis
 
     @cached_property
     def _anomalies(self) -> tuple[float, float]:
@@ -192,15 +194,15 @@ class OnOrbit(End):
         from scipy.interpolate import CubicSpline
 
         path, closed = self.path, isinstance(self.orbit, Orbit)
-        pace_s = local_scales(path.model, path.t, path.states)[2]
-        turned = cumulative_trapezoid(1 / pace_s, path.seconds, initial=0)
-        knots = np.linspace(0, turned[-1], int(KNOTS * turned[-1]) + 8)
-        rate = float(np.ptp(path.t) / turned[-1])
-        uneven = np.interp(knots, turned, path.t) - rate * knots
+        time_scale_s = local_scales(path.model, path.t, path.states)[2]
+        anomaly = cumulative_trapezoid(1 / time_scale_s, path.seconds, initial=0)
+        knots = np.linspace(0, anomaly[-1], int(KNOTS * anomaly[-1]) + 8)
+        rate = float(np.ptp(path.t) / anomaly[-1])
+        uneven = np.interp(knots, anomaly, path.t) - rate * knots
         uneven[-1] = uneven[0]
         return CubicSpline(knots, uneven, bc_type="periodic" if closed else "natural"), rate
 
 
-def _clock(model: Any, system: System, t: Array) -> Array:
+def _clock_ratio(model: Any, system: System, t: Array) -> Array:
     """How much slower than on average things move in a system's pulsating frame."""
     return (norm(RotatingFrame(model, system).separation(t)[:, :3]) / system.length_km) ** 1.5

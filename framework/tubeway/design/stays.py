@@ -23,8 +23,10 @@ from tubeway.space.systems import System
 from tubeway.space.trajectory import Trajectory
 
 MARGIN = 2e-3  # of `within_km`, by which the nodes keep inside it; the path bulges less than that
-BEYOND = np.array([1, 2, 3]) / 3  # of the rest of a revolution, where the distance is checked
-HAIR = 1e-5  # of `within_km` and of `duration`, so that no rounding takes a stay over its limits
+CHECKED = np.array([1, 2, 3]) / 3  # of the rest of a revolution, where the distance is checked
+ROUNDING = (
+    1e-5  # of `within_km` and of `duration`, so that no rounding takes a stay over its limits
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +98,7 @@ class Stay:
         return norm(curve(phase) - places) * self._system.length_km
 
     @cached_property
-    def _captured(self) -> tuple[tuple[Condition, ...], tuple[Condition, ...]]:
+    def _revolution_conditions(self) -> tuple[tuple[Condition, ...], tuple[Condition, ...]]:
         """Conditions on the first and the last node of a stay that is shorter than the period.
 
         Flown back from the one and on from the other, the coast must keep within the limit for a
@@ -111,7 +113,7 @@ class Stay:
         (near,) = self._span.along
 
         def excess(sense: int, t: Array, states: Array, extras: Array) -> Array:
-            times = t[:, None] + sense * reach * BEYOND
+            times = t[:, None] + sense * reach * CHECKED
             arcs = propagate(self.model, states[:, None], t[:, None], times, max_steps=MAX_STEPS)
             return near.function(arcs.t.ravel(), arcs.states.reshape(-1, 6), extras).reshape(
                 times.shape
@@ -145,10 +147,10 @@ class Stay:
 
     @cached_property
     def _span(self) -> Span:
-        span = Span(self.name, shortest=self.duration * (1 + HAIR), coast=True)
+        span = Span(self.name, shortest=self.duration * (1 + ROUNDING), coast=True)
         if self.within_km == inf:
             return span
-        limit_km = self.within_km * (1 - HAIR)
+        limit_km = self.within_km * (1 - ROUNDING)
         size_km = max(self._system.hill_radius * self._system.length_km, limit_km)
 
         def excess(t: Array, states: Array, extras: Array) -> Array:

@@ -16,7 +16,7 @@ from tubeway.space.ascent import Ascent
 from tubeway.space.terminus import Terminus
 from tubeway.space.units import Angle, Energy, Length
 
-PROGRADE = 0.7  # the share of the samples in a plane
+PROGRADE = 0.7  # the share of a planar problem's samples, since most useful orbits are prograde
 CLOSED_NECK = -9.5  # the C3, in Hill speeds squared, at which no arc gets through L1 or L2
 
 
@@ -55,9 +55,8 @@ class AtTerminus(End):
     @cached_property
     def _radii_km(self) -> tuple[float, float]:
         """The least and the greatest distance from the body's centre."""
-        return self.terminus.radius_km(self.model), (self.upper or self.terminus).radius_km(
-            self.model
-        )
+        lower, upper = self.terminus, self.upper or self.terminus
+        return lower.radius_km(self.model), upper.radius_km(self.model)
 
     def node(self, t: float, state: Array, phase: float) -> Node:
         site = [from_launch_site(self._ascent, Node(t, state))] if self._ascent else []
@@ -99,13 +98,13 @@ class AtTerminus(End):
         else:
             inclination = pi * tilt**1.5
         x, y, z = self._axes(t)
-        ascending = turned(x, y, tau * node)
-        across = turned(np.cross(z, ascending), z, inclination)
+        ascending = rotate(x, y, tau * node)
+        across = rotate(np.cross(z, ascending), z, inclination)
         argument = tau * (argument - node * np.cos(inclination).round())
-        up, ahead = turned(ascending, across, argument), turned(across, -ascending, argument)
+        up, ahead = rotate(ascending, across, argument), rotate(across, -ascending, argument)
         gm = self.model.body(self.center).gm
         speed = np.sqrt(np.maximum(self._c3(energy, radius, hints) + 2 * gm / radius, 0.0))
-        states = self._placed(t, radius, up, ahead, speed)
+        states = self._states(t, radius, up, ahead, speed)
         return EndSamples(states, states, self.burn_m_s(t, states), 0 * t)
 
     def burn_m_s(self, t: Array, states: Array) -> Array:
@@ -121,7 +120,7 @@ class AtTerminus(End):
         gm, r, v = self.model.body(self.center).gm, seen[:, :3], seen[:, 3:]
         distance, radius = norm(r), norm(r).clip(*self._radii_km)
         eccentricity = distance * np.vecdot(v, v) / gm - 1  # negative at an apoapsis
-        far = turned(unit(r), unit(v), -sense * _far_anomaly(eccentricity))
+        far = rotate(unit(r), unit(v), -sense * _far_anomaly(eccentricity))
         other = distance * (1 + eccentricity) / np.maximum(1 - eccentricity, 1e-9)
         # An arc that passes deep inside the body has lost the last digits of its energy.
         least = np.minimum(lever_km, hill(self.model, self.center, lever_km)[0] / 2)
@@ -131,12 +130,15 @@ class AtTerminus(End):
         )
         natural = np.sqrt(c3 + 2 * gm / radius)
         speed = np.sqrt(c3.clip(*self._energies) + 2 * gm / radius)
-        momentum = radius * speed * np.cos(self._slope)
+        momentum = radius * speed * np.cos(self._flight_path_angle)
         normal, quadrant, unmet = self._plane(t, far, np.cross(r, v))
 
-        along, outward = momentum**2 / gm / radius - 1, momentum * speed * np.sin(self._slope) / gm
+        along, outward = (
+            momentum**2 / gm / radius - 1,
+            momentum * speed * np.sin(self._flight_path_angle) / gm,
+        )
         angle = np.arctan2(outward, along) + sense * _far_anomaly(np.hypot(outward, along))
-        up = turned(far, np.cross(normal, far), np.where(along < 0, pi, angle))
+        up = rotate(far, np.cross(normal, far), np.where(along < 0, pi, angle))
         turned_back = other < 1.5 * lever_km  # the arc did pass the conic's other apse
         half_periods = pi * np.sqrt((np.array([radius, distance]) + other) ** 3 / 8 / gm)
         t = t + sense * turned_back * np.subtract(*half_periods) / self.model.time_s
@@ -146,7 +148,7 @@ class AtTerminus(End):
             unmet = unmet + np.maximum(-np.vecdot(up, sun), 0.0)
         gap = norm(np.cross(r, v) - momentum[:, None] * normal) / lever_km + np.abs(speed - natural)
         gap += unmet * np.sqrt(gm / lever_km / 2 + np.maximum(c3, 0.0))
-        return Aim(t, self._placed(t, radius, up, np.cross(normal, up), speed), 1e3 * gap, quadrant)
+        return Aim(t, self._states(t, radius, up, np.cross(normal, up), speed), 1e3 * gap, quadrant)
 
     def _plane(self, t: Array, far: Array, momentum: Array) -> tuple[Array, Array, Array]:
         """The nearest allowed plane through `far`, its quadrant, and the angle that it lacks."""
@@ -158,10 +160,14 @@ class AtTerminus(End):
         wanted = np.arccos(reach * np.cos(angle)).clip(*self._inclinations or (0, pi))
         angle = np.copysign(np.arccos(np.clip(np.cos(wanted) / reach, -1, 1)), angle)
         unmet = np.abs(np.arccos(reach * np.cos(angle)) - wanted)
-        return turned(upright, sideways, angle), (angle // (pi / 2) % 4).astype(int), unmet
+        return rotate(upright, sideways, angle), (angle // (pi / 2) % 4).astype(int), unmet
 
     def _c3(self, gene: Array, radius: Array, hints: SamplingHints) -> Array:
-        """Ellipses if the other end is near, arcs that just get through a neck, and hyperbolas."""
+        """The C3 for a gene: ellipses, then energies that just open L1 and L2, then hyperbolas.
+
+        Ellipses get 60% of the samples if the other end is inside the Hill sphere. Of the rest the
+        hyperbolas get 30 to 85%, and more as the time limit asks for more speed.
+        """
         if self.terminus.c3:
             return np.interp(gene, [0, 1], self._energies)
         gm, reach = self.model.body(self.center).gm, max(hints.distance_km, self._radii_km[1])
@@ -189,12 +195,12 @@ class AtTerminus(End):
         y = unit(np.cross(z, away))
         return np.cross(y, z), y, z
 
-    def _placed(self, t: Array, radius: Array, up: Array, ahead: Array, speed: Array) -> Array:
-        velocity = speed[:, None] * turned(ahead, up, np.full(len(t), self._slope))
+    def _states(self, t: Array, radius: Array, up: Array, ahead: Array, speed: Array) -> Array:
+        velocity = speed[:, None] * rotate(ahead, up, np.full(len(t), self._flight_path_angle))
         return self.model.absolute(self.center, t, np.c_[radius[:, None] * up, velocity])
 
     @property
-    def _slope(self) -> float:
+    def _flight_path_angle(self) -> float:
         return self.terminus.flight_path_angle.value if self.terminus.flight_path_angle else 0.0
 
     @property
@@ -208,9 +214,8 @@ class AtTerminus(End):
     def _energies(self) -> tuple[float, float]:
         if not self.terminus.c3:
             return -np.inf, np.inf
-        return self.terminus._c3_km2_s2(self.model), (self.upper or self.terminus)._c3_km2_s2(
-            self.model
-        )
+        lower, upper = self.terminus, self.upper or self.terminus
+        return lower._c3_km2_s2(self.model), upper._c3_km2_s2(self.model)
 
     @cached_property
     def _ascent(self) -> Ascent | None:
@@ -219,14 +224,11 @@ class AtTerminus(End):
 
     @cached_property
     def _conditions(self) -> tuple[Condition, ...]:
-        return tuple(
-            terminus_conditions(
-                self.model, self.terminus, self.upper or self.terminus, self.count_burn
-            )
-        )
+        upper = self.upper or self.terminus
+        return tuple(terminus_conditions(self.model, self.terminus, upper, self.count_burn))
 
 
-def turned(first: Array, second: Array, angle: Array) -> Array:
+def rotate(first: Array, second: Array, angle: Array) -> Array:
     """Unit vectors at an angle from the first toward the second, which is normal to it."""
     return np.cos(angle)[:, None] * first + np.sin(angle)[:, None] * second
 

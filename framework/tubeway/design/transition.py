@@ -21,14 +21,30 @@ from tubeway.space.systems import System
 from tubeway.space.trajectory import Trajectory
 from tubeway.space.units import DAY_S
 
-DATES = 30  # compared within a window, where no phase decides
-FITTING = 0.05  # rad²: a date is worth trying if its phases' misfit is within this of the least
-NEAR_MOON, NEAR_PLANET = 4.0, 0.15  # Hill radii
-LEFT_BEHIND = 1.6  # the distance from a planet, over its moon's, beyond which the Sun governs
+
+@dataclass(frozen=True)
+class TransitionSettings:
+    """How dates are proposed, and which system governs a sample."""
+
+    dates: int = 30
+    """Those compared by their tides, where no phase decides: about one a day in a month."""
+    date_spacing: float = 1 / 8
+    """Of the window, between two that are proposed, so that each is a different attempt."""
+    misfit: float = 0.05
+    """In rad² above the least. The corrector can absorb the 13° or so that this stands for."""
+    moon_hills: float = 4.0
+    """A moon governs within so many Hill radii, which takes in its libration orbits."""
+    secondary_hills: float = 0.15
+    """Within so many Hill radii a sample follows the secondary itself, and not its frame."""
+    beyond_moon: float = 1.6
+    """The distance from a planet, over its moon's, beyond which the Sun governs."""
+
+
+SETTINGS = TransitionSettings()
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     """Samples of a leg that one system governs. `seconds` count from the start of the design."""
 
     leg: int
@@ -91,7 +107,7 @@ class Transition:
         misfit = self._misfit(times)
         edged = np.r_[np.inf, misfit, np.inf]
         lows = np.flatnonzero((misfit <= edged[:-2]) & (misfit < edged[2:]))
-        lows = lows[misfit[lows] < misfit.min() + FITTING]
+        lows = lows[misfit[lows] < misfit.min() + SETTINGS.misfit]
         return times[lows[np.argsort(misfit[lows].round(3), kind="stable")]].tolist()
 
     def guess(self, start_s: float) -> list[Leg]:
@@ -114,11 +130,11 @@ class Transition:
                 for leg in self._legs
             ]
         parts: list[list[tuple[Array, ...]]] = [[] for _ in self._legs]
-        clocks = self._clocks(np.array([start_s]), [s.seconds for s in self._stretches])
-        for stretch, seconds in zip(self._stretches, clocks, strict=True):
+        clocks = self._map_times(np.array([start_s]), [s.seconds for s in self._segments])
+        for segment, seconds in zip(self._segments, clocks, strict=True):
             t = model.time_at(seconds[0])
-            states = _moved(stretch, t)
-            parts[stretch.leg].append((t, states, *_turned_thrust(stretch, t, states)))
+            states = _map_states(segment, t)
+            parts[segment.leg].append((t, states, *_map_thrust(segment, t, states)))
         columns = (map(np.concatenate, zip(*part, strict=True)) for part in parts)
         return [
             Leg(model, t, states, thrust=next(iter(more), None)) for t, states, *more in columns
@@ -127,19 +143,20 @@ class Transition:
     def _least_tide(self, window_s: float) -> list[float]:
         """Starts that lie well apart, in order of the tide from the bodies new to the design."""
         known = {name for leg in self._legs for name in leg.model.masses}
-        strangers = [body for name, body in self.model.masses.items() if name not in known]
+        new_bodies = [body for name, body in self.model.masses.items() if name not in known]
 
         def tide(leg: Leg, body: Body) -> float:
+            """The integral of the gravity gradient along a leg."""
             distance = norm(self.model.relative(body.name, leg.t, leg.states)[:, :3])
             return float(np.trapezoid(body.gm / distance**3, leg.seconds))
 
-        if not strangers:
+        if not new_bodies:
             return [self.epoch_s]
-        times = self.epoch_s + window_s * (np.arange(DATES) + 0.5) / DATES
-        tides = [sum(tide(leg, b) for leg in self.guess(t) for b in strangers) for t in times]
+        times = self.epoch_s + window_s * (np.arange(SETTINGS.dates) + 0.5) / SETTINGS.dates
+        tides = [sum(tide(leg, b) for leg in self.guess(t) for b in new_bodies) for t in times]
         chosen: list[float] = []
         for time in times[np.argsort(tides, kind="stable")]:
-            if all(abs(time - other) > window_s / 8 for other in chosen):
+            if all(abs(time - other) > window_s * SETTINGS.date_spacing for other in chosen):
                 chosen.append(float(time))
         return chosen
 
@@ -165,37 +182,37 @@ class Transition:
         """The sum of the squared errors in the secondaries' relative phases, for each start."""
         plane, errors = None, []
         for system, seconds, angle in self._encounters.values():
-            own = [s.seconds[0] <= seconds <= s.seconds[-1] for s in self._stretches]
+            own = [s.seconds[0] <= seconds <= s.seconds[-1] for s in self._segments]
             asked = [np.full(int(inside), seconds) for inside in own]
-            t = self.model.time_at(self._clocks(starts_s, asked)[own.index(True)][:, 0])
+            t = self.model.time_at(self._map_times(starts_s, asked)[own.index(True)][:, 0])
             frame = RotatingFrame(self.model, self.model.system_of(system.secondary.name) or system)
             plane = _plane(frame, t[0]) if plane is None else plane
             errors.append(_angle(frame, t, plane) - angle)
         return (np.angle(np.exp(1j * (np.array(errors[1:]) - errors[0]))) ** 2).sum(axis=0)
 
-    def _clocks(self, starts_s: Array, asked: Sequence[Array]) -> list[Array]:
-        """The model's seconds, by start, for some of the design's seconds in each stretch."""
-        now, clocks, stretches = starts_s, [], self._stretches
-        ends = [*(s.seconds[0] for s in stretches[1:]), stretches[-1].seconds[-1]]
-        for stretch, end, seconds in zip(stretches, ends, asked, strict=True):
-            system, length = stretch.target.system, end - stretch.seconds[0]
-            source = _pace(stretch.source, stretch.t) / stretch.source.system.time_s
-            ticks = _integral(source, stretch.seconds)
-            wanted = np.interp(np.append(seconds, end), stretch.seconds, ticks)
-            wanted[-1] += (end - stretch.seconds[-1]) * source[-1]
+    def _map_times(self, starts_s: Array, asked: Sequence[Array]) -> list[Array]:
+        """The model's seconds, by start, for some of the design's seconds in each segment."""
+        now, clocks, segments = starts_s, [], self._segments
+        ends = [*(s.seconds[0] for s in segments[1:]), segments[-1].seconds[-1]]
+        for segment, end, seconds in zip(segments, ends, asked, strict=True):
+            system, length = segment.target.system, end - segment.seconds[0]
+            source = _clock_rate(segment.source, segment.t) / segment.source.system.time_s
+            elapsed = _integral(source, segment.seconds)
+            wanted = np.interp(np.append(seconds, end), segment.seconds, elapsed)
+            wanted[-1] += (end - segment.seconds[-1]) * source[-1]
             grid = np.arange(
                 now.min(), now.max() + 1.1 * length + 0.1 * system.time_s, system.time_s / 30
             )
-            pace = _pace(stretch.target, self.model.time_at(grid)) / system.time_s
-            table = _integral(pace, grid)
+            rate = _clock_rate(segment.target, self.model.time_at(grid)) / system.time_s
+            table = _integral(rate, grid)
             mapped = np.interp(np.interp(now, grid, table)[:, None] + wanted, table, grid)
             clocks.append(mapped[:, :-1])
             now = mapped[:, -1]
         return clocks
 
     @cached_property
-    def _stretches(self) -> list[Stretch]:
-        stretches = []
+    def _segments(self) -> list[Segment]:
+        segments = []
         for index, (leg, clock) in enumerate(zip(self._legs, self._design_s, strict=True)):
             if not (systems := _systems(leg.model, self.model)):
                 raise InputError(
@@ -212,10 +229,10 @@ class Transition:
                     RotatingFrame(self.model, there, kepler=True),
                 )
                 thrust = None if leg.thrust is None else leg.thrust[part]
-                stretches.append(
-                    Stretch(index, *frames, leg.t[part], leg.states[part], clock[part], thrust)
+                segments.append(
+                    Segment(index, *frames, leg.t[part], leg.states[part], clock[part], thrust)
                 )
-        return stretches
+        return segments
 
 
 def _systems(source: Model, target: Model) -> list[System]:
@@ -240,33 +257,34 @@ def _governing(leg: Leg, systems: list[System]) -> Array:
         hills = secondary / system.hill_radius
         if system.primary.parent:
             ratio = np.maximum(primary, 1 / primary).clip(max=1.5)
-            rank = np.where(hills < NEAR_MOON, -1 / hills, ratio) + 1e-6 * secondary
-            ranks.append(np.where(primary > LEFT_BEHIND, 10 + primary, rank))
+            rank = np.where(hills < SETTINGS.moon_hills, -1 / hills, ratio) + 1e-6 * secondary
+            ranks.append(np.where(primary > SETTINGS.beyond_moon, 10 + primary, rank))
         else:
             ranks.append(5 + hills / (1 + hills))
     return np.argmin(ranks, axis=0)
 
 
-def _moved(stretch: Stretch, t: Array) -> Array:
+def _map_states(segment: Segment, t: Array) -> Array:
     """The states in the target model. Near a planet they follow it, not its barycentre."""
-    source, target, name = stretch.source, stretch.target, stretch.source.system.secondary.name
-    rotating = source.from_model(stretch.t, stretch.states)
-    before = source.from_model(stretch.t, source.model.state_of(name, stretch.t))
+    source, target, name = segment.source, segment.target, segment.source.system.secondary.name
+    rotating = source.from_model(segment.t, segment.states)
+    before = source.from_model(segment.t, source.model.state_of(name, segment.t))
     after = target.from_model(t, target.model.state_of(name, t))
     hills = norm((rotating - before)[:, :3]) / source.system.hill_radius
-    near = 1 / (1 + (hills / NEAR_PLANET) ** 4)
+    near = 1 / (1 + (hills / SETTINGS.secondary_hills) ** 4)
     return target.to_model(t, rotating + near[:, None] * (after - before))
 
 
-def _turned_thrust(stretch: Stretch, t: Array, moved: Array) -> list[Array]:
+def _map_thrust(segment: Segment, t: Array, moved: Array) -> list[Array]:
     """The thrust, if there is any, with the same size and direction in the rotating frame."""
-    if stretch.thrust is None:
+    if segment.thrust is None:
         return []
-    sizes = norm(stretch.thrust)[:, None]
-    aims = np.where(sizes > 0, stretch.thrust, 1.0)
-    nudge = np.c_[0 * aims, unit(aims)] / stretch.source.model.speed_m_s
+    sizes = norm(segment.thrust)[:, None]
+    directions = np.where(sizes > 0, segment.thrust, 1.0)
+    nudge = np.c_[0 * directions, unit(directions)] / segment.source.model.speed_m_s
     return [
-        sizes * unit((_moved(replace(stretch, states=stretch.states + nudge), t) - moved)[:, 3:])
+        sizes
+        * unit((_map_states(replace(segment, states=segment.states + nudge), t) - moved)[:, 3:])
     ]
 
 
@@ -281,7 +299,7 @@ def _integral(rates: Array, times: Array) -> Array:
     return np.r_[0.0, np.cumsum(np.diff(times) * (rates[1:] + rates[:-1]) / 2)]
 
 
-def _pace(frame: RotatingFrame, t: Array) -> Array:
+def _clock_rate(frame: RotatingFrame, t: Array) -> Array:
     """How much faster than on average a pulsating frame's clock runs."""
     return (norm(frame.separation(t)[..., :3]) / frame.system.length_km) ** -1.5
 
@@ -295,5 +313,6 @@ def _plane(frame: RotatingFrame, t: float) -> Array:
 
 
 def _angle(frame: RotatingFrame, t: Array, plane: Array) -> Array:
+    """The secondary's longitude on the axes of a plane."""
     x, y = plane @ frame.separation(t)[..., :3].T
     return np.arctan2(y, x)

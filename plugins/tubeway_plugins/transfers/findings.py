@@ -25,7 +25,7 @@ from tubeway_plugins.transfers.low_thrust.elements import element_figures, total
 
 ESTIMATES = 900  # the most that are drawn, so that they do not hide the front
 SPIRAL = 10  # revolutions, beyond which the osculating orbit says more than the path
-DASH = 0.03  # of the best one's flight time: a quicker transfer is too dear to set the scale
+QUICKEST = 0.03  # of the best one's flight time: a quicker transfer is too dear to set the scale
 SHOWN = 0.5  # of the front's range of cost, by which the figure reaches above it
 
 
@@ -100,7 +100,7 @@ def front_figure(route: Route, found: SearchResult, hohmann: Array | None = None
     low = front[-1, 1]
     reach = (
         max(
-            front[front[:, 0] >= DASH * front[-1, 0]][0, 1],
+            front[front[:, 0] >= QUICKEST * front[-1, 0]][0, 1],
             np.sort(found.estimates[:, 1] / scale[1])[:200][-1],
         )
         - low

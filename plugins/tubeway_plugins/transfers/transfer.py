@@ -98,8 +98,8 @@ class Transfer(Stage[Trajectory]):
         if self.minimize == "time" and self.duration:
             raise InputError("The least time is asked for. Give a max_duration.", "duration")
         if isinstance(self.start, Place) and not (self.start.orbit or self.start.c3):
-            words = 'Give it an orbit, such as "circular", or the c3 that the launcher gives.'
-            raise InputError(f"A periapsis at any speed would be a free rocket. {words}", "start")
+            words = 'Give it an orbit, such as "circular", or the c3 that a launcher gives.'
+            raise InputError(f"Nothing sets the speed at the start. {words}", "start")
         for number, stop in enumerate(self.via):
             if isinstance(stop, Place) and (stop.orbit or stop.date or stop.site):
                 key = "orbit" if stop.orbit else "date" if stop.date else "site"
@@ -131,7 +131,7 @@ class Transfer(Stage[Trajectory]):
                     stop.stop(model, number) if isinstance(stop, StayOn) else stop.end(model, False)
                 )
         with blamed("window"):
-            window = lasting(model, self.window.of(model), 0.0) if self.window else None
+            window = model_duration(model, self.window.of(model), 0.0) if self.window else None
         (opens, closes), (soonest, latest) = starts[0].dates, ends[0].dates
         limit = self.duration or self.max_duration
         if isinstance(starts[0], Rendezvous) and not (window or getattr(model, "epoch", None)):
@@ -143,7 +143,7 @@ class Transfer(Stage[Trajectory]):
         if limit:
             with blamed("duration" if self.duration else "max_duration"):
                 first = opens if opens == closes else None
-                longest = lasting(model, limit.of(model), window, first, bool(self.duration))
+                longest = model_duration(model, limit.of(model), window, first, bool(self.duration))
                 duration = longest * bool(self.duration), longest
         elif latest < inf:
             first = opens if opens == closes else max(opens, model.start_time)
@@ -211,7 +211,7 @@ class Transfer(Stage[Trajectory]):
         return Result(path, metrics, tables, partial(findings.figures, route, found))
 
 
-def lasting(
+def model_duration(
     model: Model, time: float, window: float | None, start: float | None = None, exact: bool = False
 ) -> float:
     """The span of the model's own time that takes no longer than `time` of its units.

@@ -36,7 +36,7 @@ from tubeway_plugins.results import DELAY, NOTICE, c3_km2_s2, columns_of, delay,
 from tubeway_plugins.transfers import findings
 from tubeway_plugins.transfers.ends import min_altitudes_km
 from tubeway_plugins.transfers.presets.one_energy import at_one_energy
-from tubeway_plugins.transfers.transfer import lasting
+from tubeway_plugins.transfers.transfer import model_duration
 
 QUICKEST, LONGEST = 0.05, 200.0  # time units; a quicker flight is a straight dash
 HIGHEST = 0.6  # a terminus's radius: of the moon's distance, or of its Hill radius
@@ -122,7 +122,7 @@ class LunarTransfer(Stage[Trajectory]):
             model,
             [AtTerminus(model, self.start)],
             [AtTerminus(model, self.end)],
-            (0.0, lasting(model, self.max_duration.of(model), window)),
+            (0.0, model_duration(model, self.max_duration.of(model), window)),
             window=window,
             burns=self.burns,
             min_altitude_km=min_altitudes_km(model, self.min_altitude),

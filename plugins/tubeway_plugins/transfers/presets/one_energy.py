@@ -9,7 +9,7 @@ Problem and Space Mission Design", §10.4.
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -31,11 +31,24 @@ from tubeway import (
     shoot,
 )
 
-ARCS = 3000  # from each terminus; with so many, a year's curves have dozens of near crossings
-NEAR = 5e-4  # on the section, in the system's lengths; the arcs' own sensitivity closes such a gap
-CLEAR = 2.0  # Hill radii from the moon, within which a periapsis about the planet is not counted
-ATTEMPTS = 10  # crossings that are corrected before the method gives up
-TOLERANCE = 1e-11
+
+@dataclass(frozen=True)
+class CrossingSettings:
+    """How the two curves on the section are sampled and crossed."""
+
+    arcs: int = 3000
+    """From each terminus. With so many, a year's curves have dozens of near crossings."""
+    gap: float = 5e-4
+    """On the section, in the system's lengths. The arcs' own sensitivity closes such a gap."""
+    hill_radii: float = 2.0
+    """Nearer the moon a periapsis about the planet is not counted, since the moon shapes it."""
+    attempts: int = 10
+    """The crossings that are corrected before the method gives up."""
+    tolerance: float = 1e-11
+    """Of the arcs, whose dozens of passes of the moon magnify every error."""
+
+
+SETTINGS = CrossingSettings()
 
 
 def at_one_energy(
@@ -55,7 +68,7 @@ def at_one_energy(
     state[:, 3:] *= 1 - own.burn_m_s(model, 0.0, state) / model.speed_m_s / norm(state[:, 3:])
     jacobi = float(model.jacobi_constant(state)[0])
     first, last = (place.replace(orbit=None) if place is own else place for place in places)
-    for nodes in islice(_crossings(model, places, jacobi, limit, floors_km), ATTEMPTS):
+    for nodes in islice(_crossings(model, places, jacobi, limit, floors_km), SETTINGS.attempts):
         with suppress(SolverError):
             found = shoot(
                 model,
@@ -74,7 +87,7 @@ def at_one_energy(
 
 def _ring(model: Model, place: Terminus, jacobi: float | None) -> Array:
     """Prograde periapses all round a terminus, at a Jacobi constant or else at a great speed."""
-    angle = np.linspace(0, 2 * np.pi, ARCS, endpoint=False)
+    angle = np.linspace(0, 2 * np.pi, SETTINGS.arcs, endpoint=False)
     out = np.column_stack([np.cos(angle), np.sin(angle), 0 * angle])
     states = model.state_of(place.body, 0 * angle)
     states[:, :3] += out * place.radius_km(model) / model.length_km
@@ -101,18 +114,20 @@ def _crossings(
     cuts = []
     for place, way in zip(places, (1, -1), strict=True):
         ring = _ring(model, place, jacobi)
-        arcs = propagate(model, ring, 0.0, way * limit / 2, events=events, tolerance=TOLERANCE)
+        arcs = propagate(
+            model, ring, 0.0, way * limit / 2, events=events, tolerance=SETTINGS.tolerance
+        )
         arc, t, states = arcs.hits[0]
-        kept = norm(states[:, :2] - [1 - system.mu, 0]) > CLEAR * system.hill_radius
+        kept = norm(states[:, :2] - [1 - system.mu, 0]) > SETTINGS.hill_radii * system.hill_radius
         cuts.append((ring[arc[kept]], t[kept], states[kept, :2]))
     (starts, out, here), (ends, back, there) = cuts
     if not (len(here) and len(there)):
         return
-    pairs = KDTree(here).query_ball_tree(KDTree(there), NEAR)
+    pairs = KDTree(here).query_ball_tree(KDTree(there), SETTINGS.gap)
     near = [(out[i] - back[j], i, j) for i, own in enumerate(pairs) for j in own]
     for duration, i, j in sorted(near):
         legs = (
-            *fly(model, starts[i], 0.0, out[i], events=events, tolerance=TOLERANCE),
-            *fly(model, ends[j], duration, out[i], events=events, tolerance=TOLERANCE),
+            *fly(model, starts[i], 0.0, out[i], events=events, tolerance=SETTINGS.tolerance),
+            *fly(model, ends[j], duration, out[i], events=events, tolerance=SETTINGS.tolerance),
         )
         yield [replace(node, burn=False) for node in nodes_along(legs)]

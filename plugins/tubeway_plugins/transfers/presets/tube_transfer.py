@@ -32,10 +32,13 @@ from tubeway_plugins.phase_space.termini import check_flight_path_angle, check_t
 from tubeway_plugins.results import DELAY, NOTICE, delay
 from tubeway_plugins.transfers import findings
 from tubeway_plugins.transfers.ends import min_altitudes_km, on_orbit, tubes_of
-from tubeway_plugins.transfers.transfer import EFFORT, lasting
+from tubeway_plugins.transfers.transfer import EFFORT, model_duration
 
-USUAL, LONGEST = 10.0, 30.0  # flight times that are searched, in the system's units
-NATIVE = 0.4  # of the effort, in the orbit's own model, where there is no date to search for
+USUAL_DURATION, LONGEST_DURATION = (
+    10.0,
+    30.0,
+)  # flight times that are searched, in the system's units
+UNDATED_EFFORT = 0.4  # in the orbit's own model, where there is no date to search for
 NEAR_PRIMARY, NEAR_SECONDARY = 0.35, 0.5  # of the system's length, and of the Hill radius
 
 
@@ -95,11 +98,11 @@ class TubeTransfer(Stage[Trajectory]):
             raise InputError(f"The orbit's system has no {self.place.body}. Choose {choices}.", key)
 
     def _check_duration(self, system: System) -> None:
-        if self.max_duration and self.max_duration.of(system) > LONGEST * (1 + 1e-9):
-            days = f" ({int(LONGEST * system.time_s / DAY_S)} d)" * system.dimensional
+        if self.max_duration and self.max_duration.of(system) > LONGEST_DURATION * (1 + 1e-9):
+            days = f" ({int(LONGEST_DURATION * system.time_s / DAY_S)} d)" * system.dimensional
             hint = ' For days, write the unit, as in "120 d".' * system.dimensional
             raise InputError(
-                f"No flight over {LONGEST:g} units of time{days} is searched. Shorten it."
+                f"No flight over {LONGEST_DURATION:g} units of time{days} is searched. Shorten it."
                 + hint * (not self.max_duration.dimensional),
                 "max_duration",
             )
@@ -145,13 +148,13 @@ class TubeTransfer(Stage[Trajectory]):
             tubes + [orbit] * bool(self.burns or not tubes),
         )
         scale, pinned = own.time_s / model.time_s, self.share is not None
-        window = lasting(model, scale * self.window.of(own), 0.0) if self.window else None
-        longest = scale * (self.max_duration.of(own) if self.max_duration else USUAL)
+        window = model_duration(model, scale * self.window.of(own), 0.0) if self.window else None
+        longest = scale * (self.max_duration.of(own) if self.max_duration else USUAL_DURATION)
         return Route(
             model,
             sides[self.homeward],
             sides[not self.homeward],
-            (0.0, lasting(model, longest, window)),
+            (0.0, model_duration(model, longest, window)),
             window=window,
             burns=self.burns,
             min_altitude_km=min_altitudes_km(model, self.min_altitude, own),
@@ -161,7 +164,11 @@ class TubeTransfer(Stage[Trajectory]):
 
     def run(self, context: Context) -> Result:
         route = self._route()
-        share = (NATIVE if route.burns else NATIVE / 2) if route.model.autonomous else 1.0
+        share = (
+            (UNDATED_EFFORT if route.burns else UNDATED_EFFORT / 2)
+            if route.model.autonomous
+            else 1.0
+        )
         found = search(route, context, effort=self.effort * share)
         best = found.designs[0]
         metrics = delay(best.trajectory, self.model) | findings.notice(route, best)
