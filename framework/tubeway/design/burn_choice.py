@@ -12,7 +12,7 @@ from math import ceil, inf
 
 from tubeway.design.candidates import Candidate, ranked_burns, screen_round
 from tubeway.design.route import Route
-from tubeway.design.selection import final_round, shortlist
+from tubeway.design.selection import final_round, race, shortlist
 from tubeway.numerics.screening.rounds import screen
 from tubeway.numerics.screening.settings import EXPLORING, Round
 
@@ -22,7 +22,6 @@ class BurnChoiceSettings:
     """The rounds before and after the choice, and how many choices there are."""
 
     gathering: tuple[Round, ...] = (
-        Round(8, 0.003, trust_region=EXPLORING),
         Round(6, 0.001, least_price=3, concavity=0.1),
         Round(6, 0.001, least_price=3, concavity=0.2),
     )
@@ -44,9 +43,13 @@ class BurnChoiceSettings:
 SETTINGS = BurnChoiceSettings()
 
 
-def choose_burns(route: Route, candidates: list[Candidate]) -> list[Candidate]:
-    """From candidates that may burn at any node, the cheapest with the route's number of burns."""
+def choose_burns(route: Route, lead_m_s: float, candidates: list[Candidate]) -> list[Candidate]:
+    """From candidates that may burn at any node, the cheapest with the route's number of burns.
+
+    They first race to their optima, against the least merit of any such candidate.
+    """
     count = len(candidates)
+    candidates = race(route, lead_m_s, candidates, relaxed=True)
     for settings in SETTINGS.gathering:
         candidates = shortlist(route, screen_round(route, candidates, settings), count, 0)
     choices = [choice for own in candidates for choice in _choices(route, own)]

@@ -195,7 +195,8 @@ class _Search:
     def _choose_burns(self, finalists: Finalists) -> list[Candidate]:
         """The tightened finalists, and the best relaxed ones with each choice of their burns."""
         best, found = shortlist(self.route, finalists.relaxed, SETTINGS.relaxed, 0), []
-        for chosen in self.context.map(partial(choose_burns, self.route), _dealt(best)):
+        lead_m_s = best[0].merit_m_s if best else inf
+        for chosen in self.context.map(partial(choose_burns, self.route, lead_m_s), _dealt(best)):
             found += chosen
             self.report(2, min((own.merit_m_s for own in finalists.tightened + found), default=inf))
         return finalists.tightened + found

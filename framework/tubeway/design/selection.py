@@ -2,8 +2,8 @@
 
 Successive halving screens every candidate for a short round, drops the dearer part, and repeats.
 It judges too early for a candidate that has just lost a burn, or that gains steadily along a
-valley. So the race screens a candidate on for as long as its last gain, kept up, would make it the
-cheapest.
+valley. So the race screens a candidate on for as long as its recent gains, kept up, would make it
+the cheapest.
 """
 
 import logging
@@ -46,12 +46,18 @@ class SelectionSettings:
     """The least where only one burn is allowed. Else it would settle where several do best."""
     lengthening: float = 1.02
     """The most in one round for a quicker transfer, so that it stays a quicker one."""
-    race_rounds: int = 12
-    """At most. A candidate that has lost a burn takes about eight to recover."""
-    race_margin: float = 0.01
-    """Of the midcourse burns. A smaller gain over the leader is left to polishing."""
+    relaxed_race: Round = Round(10, 0.002, least_price=3, concavity=0.05, trust_region=EXPLORING)
+    """A round of the race in which any node may burn. That with limited burns is `final`."""
+    race_rounds: int = 24
+    """At most. A valley that leads through several flybys can take as many."""
+    patience: int = 3
+    """The rounds over which a gain is measured, since any one of them may go astray."""
+    race_margin: float = 0.005
+    """Of the midcourse burns. A smaller gain is left to polishing."""
     race_margin_m_s: float = 0.5
     """What is added to that, for transfers that are all but free."""
+    near: float = 10.0
+    """In such margins: about what a limit on the burns adds to a relaxed cost."""
 
 
 SETTINGS = SelectionSettings()
@@ -78,11 +84,14 @@ def _halve(
 ) -> list[Candidate]:
     for settings in rounds:
         count = max(ceil(SETTINGS.kept * len(candidates)), best)
-        if route.burns == 1:
-            surcharge = max(settings.surcharge, SETTINGS.single_surcharge)
-            settings = settings._replace(surcharge=surcharge)
-        candidates = shortlist(route, screen_round(route, candidates, settings), count, front)
+        moved = screen_round(route, candidates, _for_route(route, settings))
+        candidates = shortlist(route, moved, count, front)
     return candidates
+
+
+def _for_route(route: Route, settings: Round) -> Round:
+    least = SETTINGS.single_surcharge if route.burns == 1 else 1.0
+    return settings._replace(surcharge=max(settings.surcharge, least))
 
 
 def final_round(route: Route, candidates: list[Candidate]) -> list[Candidate]:
@@ -126,31 +135,50 @@ def race_entries(
     """Up to `count` candidates of distinct families that may yet lead, and the merit to beat."""
     valid = [own for own in _flown(candidates) if meets_apse_constraint(route, own.nodes)]
     lead_m_s = min((own.merit_m_s for own in valid), default=inf)
-    hopeful = [own for own in valid if _may_lead(own, lead_m_s, SETTINGS.race_rounds)]
+    hopeful = [
+        own
+        for own in valid
+        if max(own.extrapolated_m_s(SETTINGS.race_rounds), 0)
+        < lead_m_s - _margin_m_s(own, lead_m_s)
+    ]
     hopeful.sort(key=lambda own: min(own.previous_m_s, own.merit_m_s))
     kept = distinct(route, [own.nodes for own in hopeful])[:count]
     return [hopeful[index].with_time_limit(route) for index in kept], lead_m_s
 
 
-def race(route: Route, lead_m_s: float, candidates: list[Candidate]) -> list[Candidate]:
-    """The best that each candidate reaches, in rounds that go on while it may yet lead."""
+def race(
+    route: Route, lead_m_s: float, candidates: list[Candidate], relaxed: bool = False
+) -> list[Candidate]:
+    """The best that each candidate reaches, in rounds that go on while it may yet lead.
+
+    If `relaxed`, any node may burn. Then one that is near the lead goes on too, since it may lose
+    less than the leader when its burns are limited.
+    """
+    settings = _for_route(route, SETTINGS.relaxed_race if relaxed else SETTINGS.final)
     best, running = list(candidates), dict(enumerate(candidates))
+    histories = [[inf] * SETTINGS.patience + [own.merit_m_s] for own in candidates]
     for left in range(SETTINGS.race_rounds - 1, -1, -1):
+        moved = screen_round(route, list(running.values()), settings)
+        running = {k: own for k, own in zip(running, moved, strict=True) if own.merit_m_s < inf}
+        for k, own in list(running.items()):
+            if own.merit_m_s < best[k].merit_m_s and meets_apse_constraint(route, own.nodes):
+                best[k], lead_m_s = own, min(lead_m_s, own.merit_m_s)
+            histories[k].append(best[k].merit_m_s)
+            gain_m_s = histories[k][-1 - SETTINGS.patience] - best[k].merit_m_s
+            reach_m_s = best[k].merit_m_s - gain_m_s * (1 + left / SETTINGS.patience)
+            margin_m_s = _margin_m_s(best[k], lead_m_s)
+            if gain_m_s < margin_m_s or reach_m_s > lead_m_s + relaxed * SETTINGS.near * margin_m_s:
+                del running[k]
         if not running:
             break
-        running = dict(zip(running, final_round(route, [*running.values()]), strict=True))
-        for index, own in running.items():
-            if own.merit_m_s < best[index].merit_m_s and meets_apse_constraint(route, own.nodes):
-                best[index], lead_m_s = own, min(lead_m_s, own.merit_m_s)
         log.debug("Racing: %s", _describe(route, [*running.values()]))
-        running = {k: own for k, own in running.items() if _may_lead(own, lead_m_s, left)}
     return best
 
 
-def _may_lead(own: Candidate, lead_m_s: float, rounds: int) -> bool:
-    margin_m_s = SETTINGS.race_margin * min(own.iterate.burns_m_s.sum(), lead_m_s)
-    margin_m_s += SETTINGS.race_margin_m_s
-    return own.merit_m_s < inf and max(own.extrapolated_m_s(rounds), 0.0) < lead_m_s - margin_m_s
+def _margin_m_s(own: Candidate, lead_m_s: float) -> float:
+    """The least gain that is worth a race."""
+    burns_m_s = min(own.iterate.burns_m_s.sum(), lead_m_s)
+    return SETTINGS.race_margin * burns_m_s + SETTINGS.race_margin_m_s
 
 
 def _flown(candidates: list[Candidate]) -> list[Candidate]:

@@ -118,4 +118,6 @@ def _above(model: Model, body: str, floor_km: float) -> Condition:
         eccentricity = np.sqrt(np.abs(1 + rectum * (squared / gm - 2 / distance)))
         return np.log(np.where(radial < 0, rectum / (1 + eccentricity), distance) / floor_km)
 
-    return Condition(f"the least altitude at {body}", BodyRelative(model, body, height), lower=0.0)
+    # A smoothed penalty lets a pass sink by about its smoothing, which is hard to undo afterward.
+    name, function = f"the least altitude at {body}", BodyRelative(model, body, height)
+    return Condition(name, function, lower=PENALTY.constraint_smoothing / 3)
