@@ -136,18 +136,28 @@ def distinct(route: Route, guesses: Sequence[Sequence[Node]]) -> list[int]:
     hop, edges = route._hops[0], np.cumsum([len(nodes) for nodes in guesses])[:-1]
     t = np.array([node.t for nodes in guesses for node in nodes])
     states = np.array([node.state for nodes in guesses for node in nodes])
-    places = route.model.relative(hop.center, t if hop.cycle == inf else 0 * t, states)[:, :3]
-    shapes = np.array(list(map(_shape, np.split(t, edges), np.split(places, edges))))
+    clock, shapes = t if hop.cycle == inf else 0 * t, []
+    for body in dict.fromkeys([hop.center, *_planets(route)]):
+        places = route.model.relative(body, clock, states)[:, :3]
+        shapes.append(list(map(_shape, np.split(t, edges), np.split(places, edges))))
+    paths = np.swapaxes(shapes, 0, 1)  # by guess, body, sample and axis
+    # Between planets the path near each decides, however small it is beside the whole.
+    sizes = norm(paths) if len(_planets(route)) > 1 else norm(paths).mean(axis=2, keepdims=True)
     times = np.array([_timing(route, nodes) for nodes in guesses])
     kept: list[int] = []
-    for index, (shape, timing) in enumerate(zip(shapes, times, strict=True)):
-        near = (
-            norm(shapes[kept] - shape).mean(axis=1) < SETTINGS.family_distance * norm(shape).mean()
-        )
+    for index, (path, size, timing) in enumerate(zip(paths, sizes, times, strict=True)):
+        near = (norm(paths[kept] - path) / size).mean(axis=2).max(axis=1) < SETTINGS.family_distance
         near &= np.abs(times[kept] - timing).max(axis=1) <= SETTINGS.family_time * timing[0]
         if not near.any():
             kept.append(index)
     return kept
+
+
+def _planets(route: Route) -> list[str]:
+    """The planets at which, or at whose moons, a route starts and ends."""
+    bodies = (route.model.body(side[0].center) for side in (route.starts, route.ends))
+    moons_of = route.model.masses.keys() - {"sun"}
+    return list(dict.fromkeys(str(b.parent) if b.parent in moons_of else b.name for b in bodies))
 
 
 def _shape(t: Array, places: Array) -> Array:

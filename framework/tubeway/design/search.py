@@ -56,8 +56,8 @@ class SearchSettings:
     """At any effort, so that a short search still has several families and a front."""
     tasks: int = 4
     """Among which they are shared. Each batch is then large enough to hide Python's overhead."""
-    restarts: int = 8
-    """About as many as fit in two minutes on two cores."""
+    restarts: int = 6
+    """Most reach the cheapest families, and together they take about as long as all the rest."""
     quicker: float = 0.3
     """The share of the guesses that is spread over the flight times, for the front."""
     date_cell: float = 0.004
@@ -68,7 +68,7 @@ class SearchSettings:
     """The cheapest that are corrected, beside those of the front."""
     finalists: int = 6
     """The fewest that one task's successive halving keeps."""
-    relaxed: int = 16
+    relaxed: int = 24
     """The cheapest with a burn at any node, for which every choice of burns is tried."""
     late_tasks: int = 2
     """For the phases after successive halving, whose batches are small."""
