@@ -6,8 +6,10 @@ orbit, and at the end, the legs so far are optimised as one.
 """
 
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -59,6 +61,10 @@ class PlannerSettings:
     """A leg may take so many times its chosen route, which gives the corrector room."""
     paths_per_restart: int = 200
     """The paths of the beam for each time that a short leg is searched again from its middle."""
+    paths_per_search: int = 100
+    """The paths of the beam for each independent search of a tour that is one long leg."""
+    midcourse_share: float = 0.1
+    """Below this share of midcourse burns the ends set that tour's cost, and one search will do."""
     direct_revolutions: int = 8
     """The most on a leg that crosses the orbit of a moon which it may not use. The map leaves that
     moon out, and so holds only briefly."""
@@ -138,44 +144,64 @@ class Planner:
             time = _useful_time(routes, time, left, SETTINGS.estimate_noise * leg_map.speed_m_s)
         longer = replace(so_far, waypoints=(*so_far.waypoints, target))
         best = correct_leg(longer, found, elapsed + time, elapsed, self.context)
-        restarts = (
-            request.beam // SETTINGS.paths_per_restart
-            if is_short(longer, time) and not direct
-            else 0
-        )
-        for restart in range(1, restarts + 1):
-            after = -inf if start_time is None else start_time
-            if cruise := [i for i in best.cruise_indices() if best.nodes[i].t > after]:
-                cut = cruise[len(cruise) * restart // (restarts + 2)]
-                key, limit = (number, 3, restart), elapsed + time
-                best = self._restart(best, cut, leg_map, ends[1], limit, key)
+        retry = partial(self._search_again, leg_map, ends[1], elapsed + time)
+        if not direct and is_short(longer, time):
+            return self._restart_midway(best, retry, start_time, number)
+        if not direct and target.last and not number:
+            return self._repeat(best, partial(retry, longer, ends[0]))
         return best
 
-    def _restart(
+    def _restart_midway(
+        self, best: PartialTour, retry: Callable[..., PartialTour], since: float | None, number: int
+    ) -> PartialTour:
+        """Search a short leg, which began at `since`, again from states along its best route.
+
+        Such a leg has large burns close to its first moon, which the map cannot represent, so its
+        estimates say little about the arrivals. From a corrected state they are much sharper.
+        """
+        restarts = self.request.beam // SETTINGS.paths_per_restart
+        for k in range(1, restarts + 1):
+            cruise = [i for i in best.cruise_indices() if since is None or best.nodes[i].t > since]
+            if cruise:
+                nodes = best.nodes[: cruise[len(cruise) * k // (restarts + 2)] + 1]
+                departure = Visits.ending(best.waypoints[-2].moon, nodes[-1].t, nodes[-1].state)
+                best = retry(replace(best, nodes=nodes), departure, best, (number, 3, k))
+        return best
+
+    def _repeat(self, best: PartialTour, retry: Callable[..., PartialTour]) -> PartialTour:
+        """Search a tour of one long leg again from its start, while chance sets much of its cost.
+
+        The best routes of one search share their first flybys, so only another search finds others.
+        """
+        for k in range(1, self.request.beam // SETTINGS.paths_per_search):
+            tour = best.correct_whole().trajectory
+            least_m_s = max(SETTINGS.midcourse_share * tour.dv_m_s, CORRECTION.negligible_m_s)
+            if tour.midcourse_m_s < least_m_s:
+                break
+            best = retry(best, (0, 3, k))
+        return best
+
+    def _search_again(
         self,
-        best: PartialTour,
-        cut: int,
         leg_map: PatchedMap,
         arrivals: Visits,
         limit: float,
+        head: PartialTour,
+        departures: Visits,
+        best: PartialTour,
         key: tuple[int, ...],
     ) -> PartialTour:
-        """The better of a tour and the best that goes on differently from its node `cut`.
-
-        A short leg has large burns close to its first moon, which the map cannot represent, so its
-        estimates say little about the arrivals. From a corrected state they are much sharper.
-        """
-        head, node = replace(best, nodes=best.nodes[: cut + 1]), best.nodes[cut]
-        ends = Visits.ending(best.waypoints[-2].moon, node.t, node.state), arrivals
-        elapsed = self._elapsed(head)
+        """The better of `best` and a tour that goes on from `head`, by the random streams `key`."""
+        request, elapsed, ends = self.request, self._elapsed(head), (departures, arrivals)
+        start_time = head.nodes[-1].t if head.nodes else None
         try:
-            found = search(self.request, leg_map, ends, node.t, limit - elapsed, self.context, key)
+            found = search(request, leg_map, ends, start_time, limit - elapsed, self.context, key)
             other = correct_leg(head, found, limit, elapsed, self.context)
             return min(
-                best, other, key=lambda own: merit_m_s(self.request, own.correct_whole().trajectory)
+                best, other, key=lambda own: merit_m_s(request, own.correct_whole().trajectory)
             )
         except SolverError as error:
-            logger.debug("The restart failed: %s", error)
+            logger.debug("A further search failed: %s", error)
             return best
 
     def _sample_ends(
