@@ -9,7 +9,8 @@ from tubeway.design.ends import hill
 from tubeway.design.hops import Hop
 from tubeway.design.matches import Matches
 from tubeway.design.terminus_end import AtTerminus
-from tubeway.numerics.flow import fly
+from tubeway.numerics.flow import fly, propagate
+from tubeway.numerics.shooting.blocks import MAX_STEPS
 from tubeway.numerics.shooting.nodes import Node, nodes_on_leg
 from tubeway.numerics.shooting.scaling import LocalScaling
 from tubeway.space.arrays import Array, norm
@@ -55,6 +56,12 @@ def _until(legs: list[Leg], t: float, sense: int) -> list[Leg]:
     return kept
 
 
+def _coasts(model: Model, states: Array, t: Array | float, until: Array) -> list[Leg]:
+    """Coasts from estimated states. One that runs into a body's centre stays at its first."""
+    failed = propagate(model, states, t, until, max_steps=MAX_STEPS).failed
+    return fly(model, states, t, np.where(failed, t, until), density=DENSITY)
+
+
 def _terminus_arcs(hop: Hop, chosen: Matches, flown: list[list[Leg]]) -> list[list[Leg]]:
     """Arcs from the terminus that was aimed at, out to where the flown ones are now cut.
 
@@ -75,7 +82,7 @@ def _terminus_arcs(hop: Hop, chosen: Matches, flown: list[list[Leg]]) -> list[li
         far = np.flatnonzero((away >= SPLICE * away.max()) & (sense * (times - t) < 0))
         ends.append(times[far[-1]] if len(far) else t)
         flown[index] = _until(legs, ends[-1], sense)
-    arcs = fly(model, chosen.states[:, aimed], chosen.t[:, aimed], ends, density=DENSITY)
+    arcs = _coasts(model, chosen.states[:, aimed], chosen.t[:, aimed], np.array(ends))
     return [[leg, *more] for leg, more in zip(arcs, through, strict=True)]
 
 
@@ -88,7 +95,7 @@ def _flyby_arcs(hop: Hop, one: Matches, legs: list[Leg]) -> tuple[float, list[Le
     hill_km = float(hill(model, moon, np.inf)[0])
     spans = np.array([hill_km, hill_km + 3 * norm(seen[:3])]) / norm(seen[3:]) / model.time_s
     spans = np.minimum(spans, np.abs([there - t, one.t[0, int(sense < 0)] - t]) / 2)
-    inner, outer = fly(model, one.flyby[0], t, t + sense * spans * [1, -1], density=DENSITY)
+    inner, outer = _coasts(model, one.flyby[0], t, t + sense * spans * [1, -1])
     return t + sense * spans[0], _until(legs, t - sense * spans[1], sense), [inner, outer]
 
 

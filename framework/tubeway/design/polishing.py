@@ -34,6 +34,8 @@ class PolishingSettings:
     """How much the whole cost counts in that, so that a ballistic transfer has such a price too."""
     shooting_rounds: int = 3
     """Of `shoot`, where screening has not settled, or closing has cost more than it foresaw."""
+    few_nodes: int = 30
+    """With no more, those rounds take under a second, and are always made for the last digits."""
     greatest_gain: float = 0.05
     """About the most that polishing saves of the midcourse burns. Of the rest it is the square."""
 
@@ -65,7 +67,8 @@ def polish(route: Route, design: Design) -> Design:
     hopeful = [own.nodes for own in iterates if own.merit_m_s < highest_m_s]
     best = _simplest([design, *(close_design(route, own, candidate) for own in hopeful)])
     foreseen_m_s = min(own.merit_m_s for own in iterates) * (1 + SETTINGS.burn_price)
-    if settled and best.cost_m_s < foreseen_m_s + SETTINGS.fewer_burns * trifle_m_s + TIE_M_S:
+    settled &= best.cost_m_s < foreseen_m_s + SETTINGS.fewer_burns * trifle_m_s + TIE_M_S
+    if settled and len(nodes) > SETTINGS.few_nodes:
         return best
     return _simplest([close_design(route, best.nodes, candidate, SETTINGS.shooting_rounds), best])
 

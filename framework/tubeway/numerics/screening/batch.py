@@ -49,8 +49,8 @@ class Batch:
         least_m_s = settings.least_price * slowest_m_s[self.owner]
         self.price_m_s = PENALTY.constraint_price * np.maximum(self.speed_m_s, least_m_s)
         """That of a constraint at each node."""
-        self.time_price_m_s = np.bincount(self.owner, self.price_m_s) / counts
-        """That of a bound on a time, for each guess."""
+        self.mean_price_m_s = np.bincount(self.owner, self.price_m_s) / counts
+        """Its mean over each guess, at which bounds on times are priced."""
         self.burns_m_s = np.maximum(
             [own.burns_m_s.sum() for own in iterates], PENALTY.least_burns * slowest_m_s
         )
@@ -118,7 +118,7 @@ class Batch:
         scale, slopes = self.scales[dated, :1], np.zeros((len(dated), 1, self.width))
         slopes[..., 0] = scale
         bounds = (bounds[dated] - self.scaling.t[dated, None]) / self.coasts.time_unit * scale
-        price, smoothing = self.time_price_m_s[self.owner[dated]], PENALTY.constraint_smoothing
+        price, smoothing = self.mean_price_m_s[self.owner[dated]], PENALTY.constraint_smoothing
         dates = NodeTerms(dated, price, smoothing, lower=bounds[:, :1], upper=bounds[:, 1:])
         places = condition_places(self.scaling, self.nodes, self.edges, self.spans, floors_km)
         conditions = ConditionSet(self.coasts, places, self.speed_m_s, self.price_m_s)
@@ -142,7 +142,7 @@ class Batch:
                 first, last = np.array([own[name][1:] for own in named]).T + self.edges[:-1]
                 limits = np.array([(own[name][0].shortest, own[name][0].longest) for own in named])
                 unit = self.coasts.time_unit / self.scales[first, 0]
-                found.append(self._intervals(first, last, unit, self.time_price_m_s, *limits.T))
+                found.append(self._intervals(first, last, unit, self.mean_price_m_s, *limits.T))
         return found
 
     def _intervals(

@@ -110,6 +110,8 @@ class _Descent:
         moves = np.roll(norm(step[:, 1:]) ** 2, -1)
         errors_m_s = problem.by_guess(batch.owner, norm(problem.defects.multipliers.T) * moves)
         errors_m_s = 2 * (errors_m_s + self.proximal)
+        unmet = np.maximum(problem.violation() - self.settings.largest_gap, 0.0)
+        errors_m_s += batch.mean_price_m_s * unmet
         predicted_m_s, found = problem.predicted_cost(), []
         for k, (nodes, burns_m_s) in enumerate(batch.nodes_at(self.x)):
             cost = float(burns_m_s.sum() + termini_m_s[k] / PENALTY.terminus_price)

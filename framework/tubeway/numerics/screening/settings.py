@@ -50,6 +50,9 @@ class TrustRegionSettings:
     """A step may always be so many times the worst violation, or it could never close a gap."""
     least_step: float = 1e-4
     """What is allowed beyond that, so that a feasible guess's radius is never zero."""
+    largest_gap: float = 0.2
+    """What a round's last step is believed to close. A coast of many revolutions is so sensitive
+    that in linear terms any gap after it closes for nothing."""
     overshoot: float = 4.0
     """A step is taken back if the curvature along it was so many times the proximal weight."""
     backtrack: float = 0.3

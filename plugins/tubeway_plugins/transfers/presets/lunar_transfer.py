@@ -38,9 +38,9 @@ from tubeway_plugins.transfers.ends import min_altitudes_km
 from tubeway_plugins.transfers.presets.one_energy import at_one_energy
 from tubeway_plugins.transfers.transfer import model_duration
 
-QUICKEST, LONGEST = 0.05, 200.0  # time units; a quicker flight is a straight dash
+QUICKEST, LONGEST = 0.05, 200.0  # time units; a quicker flight is all but a straight line
 HIGHEST = 0.6  # a terminus's radius: of the moon's distance, or of its Hill radius
-ARCS = 100_000  # what `arcs` is at an effort of 1
+ARCS = 125_000  # `arcs` at an effort of 1. The default is more, as the best family is a thin one
 
 
 class LunarTransfer(Stage[Trajectory]):
