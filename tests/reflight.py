@@ -90,9 +90,9 @@ def units(leg):
     return km, 1e3 * km / seconds, seconds
 
 
-def misses(leg):
+def misses(leg, natural):
     """By how many km and m/s a leg's segments miss their ends, in sum."""
-    natural, (km, m_s, seconds) = equations(leg["model"]), units(leg)
+    km, m_s, seconds = units(leg)
     t, states = np.array(leg["t"]), np.array(leg["states"])
     if len(t) < 2:
         return 0.0, 0.0
@@ -119,8 +119,10 @@ def findings(exported):
     """The sums of the defects along the legs, and of the jumps between legs of one model."""
     names = "days defect_km defect_m_s thrust_m_s thrust_defect_m_s gap_km gap_s unchecked_joins"
     found, legs = dict.fromkeys(names.split(), 0) | {"burns_m_s": []}, exported["legs"]
-    for leg in legs:
-        (miss_km, miss_m_s), t, seconds = misses(leg), leg["t"], units(leg)[2]
+    for k, leg in enumerate(legs):
+        if not k or leg["model"] != legs[k - 1]["model"]:  # SPICE loads at most 5,300 files
+            natural = equations(leg["model"])
+        (miss_km, miss_m_s), t, seconds = misses(leg, natural), leg["t"], units(leg)[2]
         found["days"] += abs(t[-1] - t[0]) * seconds / 86400
         if "thrust" in leg and len(t) > 1:
             spent = CubicSpline(t, norm(leg["thrust"], axis=1)).integrate(t[0], t[-1])

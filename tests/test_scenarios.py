@@ -22,7 +22,10 @@ HEADLINES = {
     "multi-moon-orbiter",
 }
 STAND_INS = {"jup365": "galilean_l12_2031_2035.bsp"}  # for kernels that must be fetched
-LOW_ORBITS_OF_MOONS = {"earth-to-callisto"}  # where the shared `refly.py` takes over ten minutes
+BEYOND_SHARED_TOOL = {  # these are flown again by `reflight.py` alone
+    "earth-to-callisto",  # `refly.py` takes over ten minutes in the low orbit of Callisto
+    "smart-1",  # it loads three kernels for each of about 1,900 legs, and SPICE holds 5,300
+}
 
 
 def scenarios():
@@ -92,7 +95,7 @@ def test_scenario(path, tmp_path, caplog, refly, pytestconfig, request):
     assert {name: found for name, found in verify(run).items() if not found.ok} == {}
     for result in run.stages.values():
         if has_independent_equations(result.value):
-            refly(result.value, shared_tool=path.stem not in LOW_ORBITS_OF_MOONS)
+            refly(result.value, shared_tool=path.stem not in BEYOND_SHARED_TOOL)
 
 
 CIRCULAR = {"altitude": "100 km", "orbit": "circular"}
