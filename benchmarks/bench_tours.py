@@ -16,7 +16,7 @@ from unittest import mock
 from harness import Row
 
 import tubeway
-from tubeway_plugins.tours import correction, search
+from tubeway_plugins.tours import beam, planner, search
 
 STAND_IN = Path(__file__).parents[2] / "shared/data/kernels/galilean_l12_2031_2035.bsp"
 SEEDS = range(4)
@@ -29,12 +29,9 @@ def rows() -> Iterator[Row]:
     petit = costs("petit-grand-tour")
     yield from spreads("petit-grand-tour", petit)
     yield Row("petit-grand-tour: the dearest", max(petit["tour"]), target=1120, unit="m/s")
-    resonant = costs("resonant-transfer")
-    yield from spreads("resonant-transfer", resonant)
-    for stage, alone in _beam_alone().items():
-        name = f"resonant-transfer, {stage}: mean, against the beam alone"
-        yield Row(name, mean(resonant[stage]), mean(alone), target=1, unit="m/s")
+    yield from spreads("resonant-transfer", costs("resonant-transfer"))
     yield from spreads("multi-moon-orbiter", costs("multi-moon-orbiter"))
+    yield from _lobes_against_the_beam_alone()
 
 
 def costs(scenario: str, changes: dict[str, Any] | None = None) -> Costs:
@@ -73,17 +70,25 @@ def _real_dates() -> Iterator[Row]:
         print(f"tour-on-real-dates is left out. {error}", file=sys.stderr)
 
 
-def _beam_alone() -> Costs:
-    """`resonant-transfer` with each branch ranked at its next burn, before it can enter a lobe.
+def _lobes_against_the_beam_alone() -> Iterator[Row]:
+    """One search of `resonant-transfer`, against one that ranks each branch at its next burn.
 
-    The beam is wider by as much as it flies less, and as many routes are corrected.
+    That one cannot see which branches enter a lobe. It tries and stores as many more branches as it
+    flies each less far.
     """
-    factor, race = search.SETTINGS.lookahead, correction.SETTINGS
-    blind = replace(search.SETTINGS, lookahead=1, least_work=search.SETTINGS.least_work // factor)
-    race = replace(race, paths_per_route=factor * race.paths_per_route)
-    wider = {f"stages.{stage}.beam": factor * 300 for stage in ("quick", "patient")}
-    with (
-        mock.patch.object(search, "SETTINGS", blind),
-        mock.patch.object(correction, "SETTINGS", race),
-    ):
-        return costs("resonant-transfer", wider)
+    factor = search.SETTINGS.lookahead
+    with tubeway.using(workers=1), _tuned(planner, paths_per_search=sys.maxsize):
+        guided = costs("resonant-transfer")
+        with (
+            _tuned(search, lookahead=1, least_work=0, offspring=factor * search.SETTINGS.offspring),
+            _tuned(beam, stored=factor * beam.SETTINGS.stored),
+        ):
+            alone = costs("resonant-transfer")
+    for stage, own in guided.items():
+        name = f"resonant-transfer, {stage}: mean, against the beam alone"
+        yield Row(name, mean(own), mean(alone[stage]), target=1, unit="m/s")
+
+
+def _tuned(module: Any, **changes: Any) -> Any:
+    """A context in which some of a solver's settings are changed."""
+    return mock.patch.object(module, "SETTINGS", replace(module.SETTINGS, **changes))
