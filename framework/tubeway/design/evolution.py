@@ -26,7 +26,7 @@ class EvolutionSettings:
 
     arcs: int = 28_000
     """For one hop in a model with no breaks. They take about as long as their screening."""
-    breaks: int = 30
+    breaks: int = 120
     """So many breaks in a model's parameters double what an arc costs, and halve their number."""
     islands: int = 4
     """Tasks that evolve apart for an epoch, and then share their elites."""

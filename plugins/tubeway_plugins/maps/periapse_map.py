@@ -184,11 +184,11 @@ class PeriapseMap(AtEnergy, AtHeight, Stage[Map]):
         bounding = model.has_jacobi and "xy" in model.mirror_symmetries
         try:
             for neck in separating_necks(model, definition.jacobi) if count and bounding else ():
-                definition = Periapses.between_necks(definition.model, definition.jacobi)
-                tube = definition.tube(neck, "stable" if definition.duration > 0 else "unstable")
-                hits = definition.contours(tube, tube.phases(SETTINGS.contour_arcs), count)
+                necks = Periapses.between_necks(definition.model, definition.jacobi)
+                tube = necks.tube(neck, "stable" if definition.duration > 0 else "unstable")
+                hits = necks.contours(tube, tube.phases(SETTINGS.contour_arcs), count)
                 x, y, _, vx, vy, _ = hits.states.T
-                same = definition.spin * ((x - definition.center[0]) * vy - y * vx) > 0
+                same = definition.spin * ((x - necks.center[0]) * vy - y * vx) > 0
                 parts.append((np.full(same.sum(), neck), hits.number[same], x[same], y[same]))
         except SolverError as error:
             logging.getLogger("tubeway").warning("The map lacks some contours. %s", error)
