@@ -17,7 +17,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from bench_peers import HERE, SETTINGS, install
+from bench_peers import ENVIRONMENT, HERE, install
 from harness import Row, timed
 
 import tubeway
@@ -54,7 +54,7 @@ def in_asset(python: Path, guess: tubeway.Trajectory, best: tubeway.Trajectory) 
         (path := Path(folder, "problem.json")).write_text(json.dumps(problem), "utf-8")
         libraries = {"LD_LIBRARY_PATH": str(python.parents[1] / "lib")}  # Intel's OpenMP
         command = [python, HERE / "with_asset.py", path]
-        printed = subprocess.check_output(command, env=os.environ | SETTINGS | libraries)
+        printed = subprocess.check_output(command, env=os.environ | ENVIRONMENT | libraries)
     return json.loads(printed.splitlines()[-1])
 
 
