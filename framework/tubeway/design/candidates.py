@@ -140,7 +140,7 @@ def distinct(route: Route, guesses: Sequence[Sequence[Node]]) -> list[int]:
     for body in dict.fromkeys([hop.center, *_planets(route)]):
         places = route.model.relative(body, clock, states)[:, :3]
         shapes.append(list(map(_shape, np.split(t, edges), np.split(places, edges))))
-    paths = np.swapaxes(shapes, 0, 1)  # by guess, body, sample and axis
+    paths: Array = np.swapaxes(shapes, 0, 1)  # by guess, body, sample and axis
     # Between planets the path near each decides, however small it is beside the whole.
     sizes = norm(paths) if len(_planets(route)) > 1 else norm(paths).mean(axis=2, keepdims=True)
     times = np.array([_timing(route, nodes) for nodes in guesses])
