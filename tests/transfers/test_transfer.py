@@ -10,6 +10,7 @@ import pytest
 
 import tubeway
 from tubeway import InputError, Model, SolverError, norm, solve, unit
+from tubeway_plugins.transfers.ends import Place
 
 EARTH_KM, MOON_KM = 6378.137, 1737.4
 PARKING = {"body": "earth", "altitude": "200 km", "orbit": "circular"}
@@ -294,6 +295,13 @@ def test_bad_input_is_refused_before_any_search(keys, words, monkeypatch):
     with pytest.raises(InputError) as refusal:
         transfer(**plain | keys)
     assert re.search(words, f"{refusal.value.key}: {refusal.value}")
+
+
+def test_a_terminus_takes_a_range_of_inclinations_and_refuses_one_beyond_180_deg():
+    place = {"body": "earth", "altitude": "200 km", "orbit": "circular"}
+    assert Place(**place, inclination={"min": "20 deg", "max": "30 deg"}).inclination.max
+    with pytest.raises((InputError, ValueError), match="inclination"):
+        Place(**place, inclination={"min": "20 deg", "max": "200 deg"})
 
 
 def test_a_stay_beyond_the_time_limit_is_refused(dro):

@@ -54,6 +54,8 @@ class LaunchPeriodSettings:
     """The least excess that counts so, since a nearly free transfer varies by that much."""
     longest_run: int = 7
     """The most steps in one search, so that each gets a fair share of its dates."""
+    second_run: int = 3
+    """The same for steps that stay costly, as where the Moon is in the way and families are few."""
     search_effort: float = 0.2
     """Enough to find a family, which continuation and polishing then improve."""
     families: int = 3
@@ -89,6 +91,8 @@ def search_launch_period(
         if known and not route.via:  # with stops on the way its nodes would lack their conditions
             continuation.follow(period.through(known))
         continuation.search_where(continuation.is_costly, SETTINGS.longest_run)
+        continuation.fill()
+        continuation.search_where(continuation.is_costly, SETTINGS.second_run)
         continuation.fill()
         continuation.search_where(continuation.is_empty, 1)
         return continuation.polish()

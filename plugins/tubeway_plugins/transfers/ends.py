@@ -71,7 +71,8 @@ class Place(Terminus, Dated):
         return dict(given) if isinstance(given, Terminus) else given
 
     @model_validator(mode="after")
-    def _possible(self) -> Self:
+    def _check_keys(self) -> Self:
+        """In place of `Terminus`'s own check, which cannot read a range."""
         for bound in ("min", "max"):
             self._at(bound)
         return self
