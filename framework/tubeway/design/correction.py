@@ -116,15 +116,15 @@ def _to_counterparts(route: Route, candidates: list[Candidate]) -> list[Candidat
 
 
 def close_design(
-    route: Route, nodes: list[Node], candidate: Candidate, rounds: int = 0
+    route: Route, nodes: list[Node], candidate: Candidate, rounds: int = 0, persistent: bool = False
 ) -> Design | str:
     """The true transfer through some nodes to a candidate's ends, or why there is none.
 
-    `rounds` of `shoot` then make it cheaper.
+    `rounds` of `shoot` then make it cheaper. If `persistent`, it gets nodes that are not closed.
     """
     met, cost_m_s = (candidate.start, candidate.end), candidate.iterate.cost_m_s
     try:
-        closed, shortfall = _close_gaps(route, nodes)
+        closed, shortfall = (nodes, "") if persistent else _close_gaps(route, nodes)
         if closed:
             flown = nodes = _shoot(route, closed, rounds).nodes
         elif any(_may_move(route, end) for end in met):

@@ -23,7 +23,7 @@ import numpy as np
 from tubeway.design.burn_choice import choose_burns
 from tubeway.design.candidates import TIE_M_S, Candidate, distinct
 from tubeway.design.chains import Chains, chain_guesses, join_hops
-from tubeway.design.correction import Design, correct
+from tubeway.design.correction import Design, close_design, correct
 from tubeway.design.eclipse_avoidance import avoid_eclipses
 from tubeway.design.evolution import evolution_tasks, evolve_matches, fresh_matches
 from tubeway.design.hops import Hop
@@ -70,6 +70,10 @@ class SearchSettings:
     """The fewest that one task's successive halving keeps."""
     relaxed: int = 24
     """The cheapest with a burn at any node, for which every choice of burns is tried."""
+    last_resorts: int = 3
+    """If none closes quickly, as happens with one burn, so many get the corrector's full effort."""
+    last_rounds: int = 12
+    """Of `shoot` for them, since screening could not settle them and cannot polish them."""
     late_tasks: int = 2
     """For the phases after successive halving, whose batches are small."""
     eased_effort: float = 0.5
@@ -214,6 +218,10 @@ class _Search:
             designs += [own for own in outcomes if isinstance(own, Design)]
             reasons += [own for own in outcomes if isinstance(own, str)]
             self.report(2, min((own.cost_m_s for own in designs), default=inf), False)
+        for own in candidates[: SETTINGS.last_resorts]:
+            if not designs and own.iterate.error_m_s < own.iterate.cost_m_s:
+                outcome = close_design(self.route, own.nodes, own, SETTINGS.last_rounds, True)
+                designs += [outcome] if isinstance(outcome, Design) else []
         return _one_of_each_family(self.route, designs), reasons
 
     def _polish(self, designs: list[Design]) -> list[Design]:
