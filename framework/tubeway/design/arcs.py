@@ -12,7 +12,7 @@ import numpy as np
 
 from tubeway.design.ends import EndSamples, hill
 from tubeway.design.hops import Hop
-from tubeway.design.rows import Rows
+from tubeway.design.rows import Rows, ranks
 from tubeway.design.terminus_end import AtTerminus
 from tubeway.numerics.events import Event
 from tubeway.numerics.flow import _run
@@ -125,7 +125,7 @@ def fly_with_flyby_burns(hop: Hop, sense: int, genes: Array) -> ArcSet:
     aimed_at = [end.center for end in hop.side(-sense)] * (len(hop.senses) == 1)
     for index, name in enumerate(hop.bodies):
         passes = arcs.points[(arcs.points.body == index) & arcs.points.is_periapsis]
-        earlier = np.arange(len(passes)) - np.searchsorted(passes.arc, passes.arc)
+        earlier = ranks(passes.arc)
         distance = norm(hop.model.relative(name, passes.t, passes.states)[:, :3])
         realm_km = min(float(hill(hop.model, name, inf)[0]), hop.hints.distance_km)
         low = (distance < SETTINGS.low_pass * realm_km) & (
